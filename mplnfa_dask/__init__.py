@@ -1,0 +1,1 @@
+"""Cluster count matrices with mixtures of Poisson-log normal factor analyzers."""

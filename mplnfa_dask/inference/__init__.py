@@ -1,0 +1,1 @@
+"""Fitting. Nothing here knows of Dask or files."""

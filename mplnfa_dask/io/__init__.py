@@ -1,0 +1,1 @@
+"""Reading and writing counts and sample tables."""

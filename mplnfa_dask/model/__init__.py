@@ -1,0 +1,1 @@
+"""The model family: parameters, constraints, criteria and random draws."""

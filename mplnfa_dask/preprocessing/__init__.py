@@ -1,0 +1,1 @@
+"""From raw counts to what is fitted: checks, offsets, feature choice and covariates."""

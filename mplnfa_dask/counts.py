@@ -1,0 +1,75 @@
+"""The one form that every kind of input takes inside the package."""
+
+from dataclasses import dataclass
+from typing import Any, Self, TypeAlias
+
+import dask
+import dask.array as da
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
+
+_DENSE_VIEW = "dense-view-of-"
+
+
+def block_entries() -> int:
+    """Return how many counts a row block should hold, for a task of 100 ms or more."""
+    return int(dask.config.get("mplnfa.block-entries", 2_000_000))
+
+
+def to_dense(matrix: Any) -> np.ndarray:
+    """Return a chunk as a NumPy array, whatever it is held as."""
+    if scipy.sparse.issparse(matrix):
+        return matrix.toarray()
+    return np.asarray(matrix.todense() if hasattr(matrix, "todense") else matrix)
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A lazy, named matrix whose values have not been checked yet.
+
+    Attributes
+    ----------
+    matrix : dask.array.Array of shape (n, d)
+        Its chunks are NumPy arrays or SciPy sparse matrices, in any layout.
+    observations, features : pandas.Index of length n and d
+        Unique names, or a ``RangeIndex`` where the source has none.
+    """
+
+    matrix: da.Array
+    observations: pd.Index
+    features: pd.Index
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.observations), len(self.features)
+
+    @property
+    def is_sparse(self) -> bool:
+        return scipy.sparse.issparse(self.matrix._meta)
+
+    def to_xarray(self) -> xr.DataArray:
+        """Return a lazy DataArray, whose chunks are dense because xarray needs them so."""
+        matrix = self.matrix
+        if self.is_sparse:
+            meta = np.empty((0, 0), matrix.dtype)
+            matrix = matrix.map_blocks(to_dense, meta=meta, name=_DENSE_VIEW + matrix.name)
+        return xr.DataArray(
+            matrix,
+            dims=("observation", "feature"),
+            coords={"observation": self.observations, "feature": self.features},
+            name="counts",
+        )
+
+    def without_dense_view(self) -> Self:
+        """Get back the sparse chunks behind an unchanged result of `to_xarray`."""
+        view = self.matrix
+        name = view.name.removeprefix(_DENSE_VIEW)
+        if name == view.name or name not in getattr(view.dask, "layers", ()):
+            return self
+        meta = scipy.sparse.csr_matrix((0, 0), dtype=view.dtype)
+        matrix = da.Array(view.dask, name, view.chunks, meta=meta)
+        return type(self)(matrix, self.observations, self.features)

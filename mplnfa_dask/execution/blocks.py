@@ -1,0 +1,125 @@
+"""A lazy list of row blocks, with the few operations that the package needs on it."""
+
+from collections import deque
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import reduce
+from itertools import pairwise
+from typing import Any, Self
+from uuid import uuid4
+
+import dask.array as da
+import numpy as np
+from dask.task_spec import DataNode, List, Task, TaskRef
+
+from mplnfa_dask.execution.backend import Backend, Future
+from mplnfa_dask.execution.regroup import choose_bounds, regroup
+
+_FAN_IN = 8
+
+
+@dataclass(frozen=True)
+class Blocks:
+    """One lazy value for each range of rows. Every task is pure, so a lost one is redone.
+
+    Attributes
+    ----------
+    bounds : list of int
+        Block i covers the rows from ``bounds[i]`` up to ``bounds[i + 1]``.
+    """
+
+    backend: Backend
+    graph: dict
+    keys: list[Hashable]
+    bounds: list[int]
+
+    @classmethod
+    def of(cls, matrix: da.Array, backend: Backend, min_blocks: int = 1) -> Self:
+        """Cut a matrix into blocks of whole rows: NumPy arrays, or CSR where it is sparse."""
+        bounds = choose_bounds(matrix, min_blocks)
+        return cls(backend, *regroup(matrix, bounds), bounds)
+
+    @property
+    def n_rows(self) -> int:
+        return self.bounds[-1]
+
+    def alongside(self, values: np.ndarray | da.Array) -> Self:
+        """Cut an array with one entry or row per observation in the same places."""
+        if isinstance(values, da.Array):
+            graph, keys = regroup(values, self.bounds)
+            return replace(self, graph=graph, keys=keys)
+        return self.each([values[start:stop] for start, stop in pairwise(self.bounds)])
+
+    def each(self, values: Sequence[Any]) -> Self:
+        """Wrap one given value for each block."""
+        keys = self._new_keys("given")
+        # A task, not bare data, so that the scheduler can restore it after a worker dies.
+        graph = {key: _constant(key, value) for key, value in zip(keys, values, strict=True)}
+        return replace(self, graph=graph, keys=keys)
+
+    def map(self, label: str, function: Callable[..., Any], *arguments: Any) -> Self:
+        """Apply ``function(block, *arguments)`` lazily, in tasks whose names start with `label`.
+
+        An argument that is itself `Blocks` gives its matching block. Any other is sent once.
+        """
+        graph, columns = dict(self.graph), [self.keys]
+        for argument in arguments:
+            if isinstance(argument, Blocks):
+                graph |= argument.graph
+                columns.append(argument.keys)
+            else:
+                shared = f"given-{uuid4().hex}"
+                graph[shared] = _constant(shared, argument)
+                columns.append([shared] * len(self.keys))
+        keys = self._new_keys(label)
+        for key, *inputs in zip(keys, *columns, strict=True):
+            graph[key] = Task(key, function, *map(TaskRef, inputs))
+        return replace(self, graph=graph, keys=keys)
+
+    def merge(self, label: str, function: Callable[[list], Any]) -> Self:
+        """Make a single lazy block of all rows: ``function(list of blocks)``."""
+        key = f"{label}-{uuid4().hex}"
+        graph = self.graph | {key: Task(key, function, List(*map(TaskRef, self.keys)))}
+        return replace(self, graph=graph, keys=[key], bounds=[0, self.n_rows])
+
+    def keep(self) -> Self:
+        """Hold the blocks in memory for as long as the result is referred to."""
+        return replace(self, graph=self.backend.keep(self.graph, self.keys))
+
+    def submit_reduce(self, combine: Callable[[Any, Any], Any]) -> Future:
+        """Start to combine the blocks, in order, in a tree whose shape is fixed."""
+        graph, level = dict(self.graph), self.keys
+        while len(level) > 1:
+            name = f"reduce-{uuid4().hex}"
+            groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
+            level = [(name, index) for index in range(len(groups))]
+            for key, group in zip(level, groups, strict=True):
+                graph[key] = Task(key, reduce, combine, List(*map(TaskRef, group)))
+        return self.backend.submit(graph, level)[0]
+
+    def reduce(self, combine: Callable[[Any, Any], Any]) -> Any:
+        """Combine the blocks with `combine`, which must not change its arguments."""
+        return self.submit_reduce(combine).result()
+
+    def stream(self) -> Iterator[Any]:
+        """Yield the blocks in order, with only a few of them in memory at a time."""
+        window = 2 * self.backend.n_threads
+        pending: deque[Future] = deque()
+        for start in range(0, len(self.keys), window):
+            pending.extend(self.backend.submit(self.graph, self.keys[start : start + window]))
+            while len(pending) > window:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+
+    def _new_keys(self, label: str) -> list[Hashable]:
+        name = f"{label}-{uuid4().hex}"
+        return [(name, index) for index in range(len(self.keys))]
+
+
+def _constant(key: Any, value: Any) -> Task:
+    return Task(key, _identity, DataNode(None, value))
+
+
+def _identity(value: Any) -> Any:
+    return value

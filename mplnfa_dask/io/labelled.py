@@ -1,0 +1,155 @@
+"""xarray's objects, and Zarr arrays and groups."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import fsspec
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.counts import Counts
+from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.io.annotated import is_anndata, read_stored_anndata, stored_matrix
+from mplnfa_dask.io.lazy import as_dask
+from mplnfa_dask.io.location import Location, redact
+from mplnfa_dask.io.names import as_names
+from mplnfa_dask.io.source import Axis, Found, Options, option
+from mplnfa_dask.io.stored import Node, StoredDense
+
+_OBSERVATION_DIMS = {"observation", "ob", "sample", "cell", "barcode"}
+_FEATURE_DIMS = {"feature", "var", "gene", "transcript", "otu", "taxon", "taxa"}
+_USED = ("variable", "observation_dim")
+
+
+def read_xarray(source: xr.DataArray | xr.Dataset, options: Options) -> Found:
+    """Take the counts of a DataArray, or of a Dataset's variable, without computing them."""
+    array = source if isinstance(source, xr.DataArray) else source[_variable(source, options)]
+    found = _labels(array, options)
+    # xarray takes a fill value of 0 to mean that zeros are missing.
+    restore_zeros = array.encoding.get("_FillValue") == 0 and array.dtype.kind == "f"
+    if array.chunks is None and not array.variable._in_memory:
+        array = array.chunk({array.dims[0]: "auto", array.dims[1]: -1})
+    matrix = (array.fillna(0) if restore_zeros else array).data
+    if array.chunks is not None:
+        matrix = Counts(matrix, pd.RangeIndex(0), pd.RangeIndex(0)).without_dense_view().matrix
+    return replace(found, matrix=matrix)
+
+
+def zarr_node(source: Any) -> Node:
+    """Wrap a user's Zarr array or group so that it can be read from any working folder."""
+    import zarr
+
+    store = source.store
+    if isinstance(store, zarr.storage.LocalStore):
+        location = Location.of(store.root)
+        store = location.zarr_store(read_only=True)
+        return Node(location, zarr_root=zarr.open(store, path=source.path, mode="r"))
+    fs = getattr(store, "fs", None) or fsspec.filesystem("memory")
+    return Node(Location(fs, "", redact(str(store))), zarr_root=source)
+
+
+def open_zarr(location: Location) -> Node:
+    """Open the array or group at a path or URL."""
+    import zarr
+
+    return Node(location, zarr_root=zarr.open(location.zarr_store(read_only=True), mode="r"))
+
+
+def read_zarr(node: Node, options: Options) -> Found:
+    """Read a bare array, an xarray group or an AnnData store lazily."""
+    with node.open() as root:
+        if hasattr(root, "dtype"):
+            dims = _zarr_dims(root)
+            matrix = StoredDense.of(node, root)
+            if dims is None:
+                return Found(matrix, kind="a bare Zarr array")
+            axis = _observation_axis(dims, options)
+            return Found(matrix, None, None, "a Zarr array", axis, ("observation_dim",))
+        if is_anndata(root):
+            return read_stored_anndata(node, options)
+        if "indptr" in root:
+            return Found(stored_matrix(node, root), kind="a sparse Zarr matrix")
+        arrays = dict(root.arrays())
+        name = _variable(arrays, options)
+        matrix = StoredDense.of(node / name, arrays[name])
+        if _zarr_dims(arrays[name]) is None:
+            return Found(matrix, kind="a bare Zarr array", used=("variable",))
+        dataset = xr.open_zarr(
+            root.store,
+            group=root.path or None,
+            chunks=None,
+            consolidated=root.metadata.consolidated_metadata is not None,
+            zarr_format=root.metadata.zarr_format,
+            mask_and_scale=False,
+            decode_times=False,
+        )
+        found = _labels(dataset[name], options)
+        return replace(found, matrix=_unpacked(matrix, dataset[name].attrs, found))
+
+
+def _zarr_dims(array: Any) -> tuple | None:
+    dims = getattr(array.metadata, "dimension_names", None) or array.attrs.get("_ARRAY_DIMENSIONS")
+    return tuple(dims) if dims else None
+
+
+def _unpacked(matrix: StoredDense, attrs: Mapping, found: Found) -> Any:
+    """Apply xarray's scaling and marks of missing values, of which 0 is never one."""
+    coding = {
+        name: attrs[name]
+        for name in ("_FillValue", "missing_value", "scale_factor", "add_offset")
+        if attrs.get(name) is not None and np.any(np.nan_to_num(attrs[name]) != 0)
+    }
+    if not coding:
+        return matrix
+    lazy = as_dask(matrix, 1).T if found.observations_in == "columns" else as_dask(matrix, 0)
+    return xr.decode_cf(xr.Dataset({"counts": (("row", "column"), lazy, coding)}))["counts"].data
+
+
+def _variable(arrays: Mapping, options: Options) -> str:
+    matrices = [name for name in arrays if len(arrays[name].shape) == 2]
+    if options.variable is None and (len(matrices) == 1 or "counts" in matrices):
+        return "counts" if "counts" in matrices else matrices[0]
+    if options.variable is not None and options.variable in matrices:
+        return options.variable
+    if not matrices:
+        raise InputError(
+            f"There is no two-dimensional array of counts among: {first_few(arrays) or 'nothing'}."
+        )
+    problem = f"There is no matrix {options.variable!r}. " if options.variable else ""
+    raise InputError(
+        f"{problem}The matrices are {first_few(sorted(matrices), 20)}. "
+        f"Choose one with {option('variable')}."
+    )
+
+
+def _labels(array: xr.DataArray, options: Options) -> Found:
+    if array.ndim != 2:
+        raise InputError(f"The counts must have two dimensions, not {array.dims}.")
+    rows, columns = (_names(array.indexes.get(dim)) for dim in array.dims)
+    axis = _observation_axis(array.dims, options)
+    kind = f"an array with the dimensions {first_few(array.dims)}"
+    return Found(None, rows, columns, kind, axis, _USED)
+
+
+def _names(index: pd.Index | None) -> pd.Index | None:
+    if index is None or len(index) == 0:
+        return None
+    if index.dtype.kind in "iu" and index.equals(pd.RangeIndex(len(index))):
+        return None
+    return as_names(index) if isinstance(index[0], bytes) else index
+
+
+def _observation_axis(dims: tuple[Hashable, ...], options: Options) -> Axis | None:
+    if options.observation_dim is not None:
+        if options.observation_dim not in dims:
+            raise InputError(
+                f"There is no dimension {options.observation_dim!r}. "
+                f"{option('observation_dim')} must be one of {first_few(dims)}."
+            )
+        return "rows" if options.observation_dim == dims[0] else "columns"
+    first, second = (str(dim).lower().removesuffix("_id").removesuffix("s") for dim in dims)
+    in_rows = first in _OBSERVATION_DIMS or second in _FEATURE_DIMS
+    in_columns = second in _OBSERVATION_DIMS or first in _FEATURE_DIMS
+    return None if in_rows == in_columns else "rows" if in_rows else "columns"

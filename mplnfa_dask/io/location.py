@@ -1,0 +1,145 @@
+"""A local path or fsspec URL that means the same in every process and is safe to print."""
+
+import bz2
+import gzip
+import lzma
+import os
+import re
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, Self
+
+import fsspec
+
+from mplnfa_dask.errors import InputError, MPLNFAError, require
+
+_DECOMPRESSORS: dict[bytes, Any] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh91AY": bz2.open,
+    b"\xfd7zXZ": lzma.open,
+}
+ZIP_SIGNATURE = b"PK\x03\x04"
+_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+
+
+def redact(text: str) -> str:
+    """Remove the user, password and query from every URL in a text."""
+    text = re.sub(r"(?<=://)(?:[^\s/@:]*:\S*@|[^\s/]*@)", "", text)
+    return re.sub(r"(://[^\s?]*)\?[^\s'\"]*", r"\1", text)
+
+
+@dataclass(frozen=True, repr=False)
+class Location:
+    """A file or folder. It prints as the user gave it, less any credentials."""
+
+    fs: fsspec.AbstractFileSystem
+    path: str
+    label: str
+
+    @classmethod
+    def of(cls, source: str | os.PathLike, storage_options: Mapping | None = None) -> Self:
+        text = os.fspath(source)
+        if not text:
+            raise InputError("The path is empty.")
+        if "://" not in text:
+            return cls(
+                fsspec.filesystem("file"), Path(text).expanduser().resolve().as_posix(), text
+            )
+        if text.startswith(("s3://", "s3a://")):
+            require("s3fs", "s3", "An s3:// URL")
+        try:
+            fs, path = fsspec.core.url_to_fs(text, **(storage_options or {}))
+        except Exception as error:
+            reason = _without_secrets(str(error), storage_options or {})
+            raise InputError(f"Cannot open {redact(text)}: {reason}") from None
+        return cls(fs, path.rstrip("/"), redact(text))
+
+    def __repr__(self) -> str:
+        return self.label
+
+    def __truediv__(self, name: str) -> Self:
+        return replace(self, path=f"{self.path}/{name}", label=f"{self.label.rstrip('/')}/{name}")
+
+    @property
+    def name(self) -> str:
+        return redact(self.path).rpartition("/")[2]
+
+    @property
+    def parent(self) -> Self:
+        label = self.label.rstrip("/").rpartition("/")[0] or "."
+        return replace(self, path=self.path.rpartition("/")[0], label=label)
+
+    @property
+    def is_local(self) -> bool:
+        return "file" in self.fs.protocol
+
+    def is_zarr(self) -> bool:
+        # A signed URL of a single file would answer to any name that is appended to its query.
+        if not self.is_local and "?" in self.path:
+            return False
+        return any(self.fs.isfile(f"{self.path}/{marker}") for marker in _ZARR_MARKERS)
+
+    def zarr_store(self, *, read_only: bool) -> Any:
+        from zarr.storage import FsspecStore, LocalStore
+
+        if self.is_local:
+            return LocalStore(self.path, read_only=read_only)
+        return FsspecStore.from_mapper(self.fs.get_mapper(self.path), read_only=read_only)
+
+    def files(self, depth: int) -> list[str]:
+        """Return the relative paths of the files inside, sorted and without hidden ones."""
+        paths = (path[len(self.path) + 1 :] for path in self.fs.find(self.path, maxdepth=depth))
+        return sorted(path for path in paths if path and not re.search(r"(^|/)(\.|~\$)", path))
+
+    def open(self) -> Any:
+        return self.fs.open(self.path, "rb")
+
+    @contextmanager
+    def unpacked(self) -> Iterator[Any]:
+        """Open the bytes, decompressed as their signature says, whatever the file is called."""
+        with ExitStack() as stack:
+            stream = stack.enter_context(self.open())
+            start = stream.read(8)
+            stream.seek(0)
+            for signature, decompress in _DECOMPRESSORS.items():
+                if start.startswith(signature):
+                    stream = stack.enter_context(decompress(stream))
+            if start.startswith(ZIP_SIGNATURE):
+                archive = stack.enter_context(zipfile.ZipFile(stream))
+                members = [n for n in archive.namelist() if not re.search("^__MACOSX|/$", n)]
+                if len(members) != 1:
+                    raise InputError(f"{self} is an archive of several files. Unpack it first.")
+                stream = stack.enter_context(archive.open(members[0]))
+            yield stream
+
+    def explain(self, error: BaseException) -> str:
+        """Return a library's reason for failing, without credentials."""
+        reason = error.strerror if isinstance(error, OSError) and error.strerror else str(error)
+        reason = reason.strip() or type(error).__name__
+        return _without_secrets(reason, self.fs.storage_options).rstrip(".")
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """Report whatever a library raises on a damaged or unreachable file as bad input."""
+        try:
+            yield
+        except (MPLNFAError, MemoryError, Warning):
+            raise
+        except Exception as error:
+            is_access = isinstance(error, PermissionError | FileNotFoundError | ConnectionError)
+            advice = "" if is_access else " The file may be damaged or incomplete."
+            problem = InputError(f"Cannot read {self}: {self.explain(error)}.{advice}")
+            # The cause would be printed as it is, and a remote one may quote credentials.
+            raise problem from (error if self.is_local else None)
+
+
+def _without_secrets(text: str, options: Mapping) -> str:
+    for name, value in options.items():
+        if isinstance(value, Mapping):
+            text = _without_secrets(text, value)
+        elif value and re.search("key|secret|token|pass|auth|credential", str(name), re.I):
+            text = text.replace(str(value), "***")
+    return redact(text)

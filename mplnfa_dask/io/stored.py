@@ -1,0 +1,163 @@
+"""Matrices in Zarr and HDF5, which any process can open to read a range of observations."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from mplnfa_dask.counts import block_entries
+from mplnfa_dask.errors import InputError, require
+from mplnfa_dask.io import limits
+from mplnfa_dask.io.location import Location
+
+# Where storage runs across the observations, a task decodes much more than it keeps.
+# Keeping this many blocks' worth trades the number of such scans against a task's memory.
+_BLOCKS_PER_SCAN = 8
+_PEEK_ENTRIES = 100_000
+
+
+@dataclass(frozen=True)
+class Node:
+    """An array or group: `key` within a Zarr object, or else within the HDF5 file."""
+
+    location: Location
+    key: str = ""
+    zarr_root: Any = None
+
+    def __repr__(self) -> str:
+        return f"{self.location}:{self.key}"
+
+    def __truediv__(self, name: str) -> Self:
+        return type(self)(self.location, f"{self.key}/{name}".lstrip("/"), self.zarr_root)
+
+    @contextmanager
+    def open(self) -> Iterator[Any]:
+        with self.location.reading():
+            if self.zarr_root is not None:
+                yield self.zarr_root[self.key] if self.key else self.zarr_root
+                return
+            h5py = require("h5py", "anndata", "Reading .h5ad and .h5 files")
+            # Through a file object HDF5 takes no lock, which a backed AnnData may be holding.
+            with self.location.open() as stream, h5py.File(stream, "r") as file:
+                yield file[self.key or "/"]
+
+
+def working_dtype(dtype: Any) -> np.dtype:
+    """Return the type in which numbers of `dtype` are handed on, or refuse what is not numbers."""
+    dtype = np.dtype(dtype)
+    if dtype.kind not in "iuf":
+        raise InputError(f"The counts must be integers or floating-point numbers, not {dtype}.")
+    return np.dtype(np.float32) if dtype == np.float16 else dtype.newbyteorder("=")
+
+
+def sparse_block_rows(n_features: int) -> int:
+    """Return the rows in a sparse block, which holds more entries because most are zero."""
+    rows = max(1, block_entries() // n_features)
+    return max(rows, min(1024, 16 * rows))
+
+
+@dataclass(frozen=True)
+class StoredDense:
+    """A two-dimensional array. In its methods, `axis` is the stored axis of the observations."""
+
+    node: Node
+    shape: tuple[int, int]
+    dtype: np.dtype
+    chunks: tuple[int, int]
+
+    @classmethod
+    def of(cls, node: Node, array: Any) -> Self:
+        limits.check_shape(array.shape, sparse=False)
+        dtype = working_dtype(array.dtype)
+        chunks = array.chunks or (1, 1)  # Contiguous HDF5 can be cut anywhere.
+        size = chunks[0] * chunks[1] * dtype.itemsize
+        limits.check_size(f"A chunk of {node.location}", size, limits.MAX_STORED_CHUNK_BYTES)
+        return cls(node, array.shape, dtype, chunks)
+
+    def bounds(self, axis: int) -> list[int]:
+        n, d = self.shape[axis], self.shape[1 - axis]
+        stored, wanted = min(n, self.chunks[axis]), max(1, block_entries() // d)
+        if stored <= _BLOCKS_PER_SCAN * wanted:
+            return [*range(0, n, stored * max(1, wanted // stored)), n]
+        n_pieces = -(-stored // (_BLOCKS_PER_SCAN * wanted))
+        cuts = [stored * piece // n_pieces for piece in range(n_pieces)]
+        return [start + cut for start in range(0, n, stored) for cut in cuts if start + cut < n] + [
+            n
+        ]
+
+    def read(self, axis: int, start: int, stop: int) -> np.ndarray:
+        d, width = self.shape[1 - axis], self.chunks[1 - axis]
+        # Zarr decodes at once all the chunks that a selection touches, so touch few large ones.
+        depth = max(stop - start, self.chunks[axis])
+        step = width * max(1, _BLOCKS_PER_SCAN * block_entries() // (depth * width))
+        block = np.empty((stop - start, d), self.dtype)
+        with self.node.open() as array:
+            for left in range(0, d, step):
+                rows, columns = slice(start, stop), slice(left, min(left + step, d))
+                block[:, columns] = array[columns, rows].T if axis else array[rows, columns]
+        return block
+
+    def peek(self) -> np.ndarray:
+        n_columns = min(self.shape[1], max(self.chunks[1], 2000))
+        with self.node.open() as array:
+            return array[: max(1, _PEEK_ENTRIES // n_columns), :n_columns]
+
+
+@dataclass(frozen=True)
+class StoredSparse:
+    """A group of data, indices and indptr, where indptr runs along the axis `major`."""
+
+    node: Node
+    shape: tuple[int, int]
+    dtype: np.dtype
+    major: int
+    n_stored: int
+
+    @classmethod
+    def of(cls, node: Node, group: Any, shape: Any, major: int) -> Self:
+        shape = tuple(int(length) for length in shape)
+        limits.check_shape(shape, sparse=True)
+        data, indices, indptr = group["data"], group["indices"], group["indptr"]
+        if indptr.shape != (shape[major] + 1,) or data.shape != indices.shape:
+            raise InputError(
+                f"{node.location} is damaged: it declares a {shape[0]:,} × {shape[1]:,} matrix, "
+                "which does not fit the arrays that it holds."
+            )
+        return cls(node, shape, working_dtype(data.dtype), major, data.shape[0])
+
+    def bounds(self, axis: int) -> list[int]:
+        n = self.shape[axis]
+        rows = sparse_block_rows(self.shape[1 - axis])
+        if axis != self.major:
+            rows *= max(1, n * _BLOCKS_PER_SCAN * block_entries() // max(1, self.n_stored) // rows)
+        return [*range(0, n, rows), n]
+
+    def read(self, axis: int, start: int, stop: int) -> scipy.sparse.csr_matrix:
+        with self.node.open() as group:
+            if axis == self.major:
+                return self._lines(group, group["indptr"][start : stop + 1])
+            indptr = group["indptr"][:]
+            marks = np.arange(0, self.n_stored, block_entries())
+            cuts = np.unique([0, *np.searchsorted(indptr[:-1], marks), len(indptr) - 1])
+            strips = [
+                self._lines(group, indptr[a : b + 1])[:, start:stop] for a, b in pairwise(cuts)
+            ]
+        return scipy.sparse.vstack(strips, format="csr").T.tocsr()
+
+    def peek(self) -> np.ndarray:
+        with self.node.open() as group:
+            return group["data"][:_PEEK_ENTRIES]
+
+    def _lines(self, group: Any, indptr: np.ndarray) -> scipy.sparse.csr_matrix:
+        first, last = int(indptr[0]), int(indptr[-1])
+        data = group["data"][first:last].astype(self.dtype, copy=False)
+        shape = (len(indptr) - 1, self.shape[1 - self.major])
+        parts = (data, group["indices"][first:last], indptr.astype(np.int64) - first)
+        matrix = scipy.sparse.csr_matrix(parts, shape=shape)
+        # SciPy's compiled code trusts its indices, so a damaged file would crash the process.
+        matrix.check_format(full_check=True)
+        return matrix

@@ -1,0 +1,188 @@
+"""Delimited text in any encoding, read into a `Table`."""
+
+import codecs
+import csv
+import io
+import warnings
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain, islice
+
+import pandas as pd
+
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.io import limits
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.numbers import MISSING
+from mplnfa_dask.io.source import option
+from mplnfa_dask.io.table import HEAD_ROWS, Table, find_head
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_CELLS_PER_PIECE = 20_000_000
+_NAME_COLUMNS = 2
+
+
+def read_text(location: Location, encoding: str | None, *, of_counts: bool) -> Table:
+    """Read a table. Unless it is one of counts, it must have a header and its cells stay text."""
+    chosen = _choose_encoding(location, encoding)
+    try:
+        return _parse(location, chosen, of_counts)
+    except UnicodeDecodeError as error:
+        problem = f"{location} is not valid {chosen.upper()} text"
+        advice = f"give its encoding with {option('encoding')}, or save it as UTF-8"
+        if encoding is not None or chosen != "utf-8":
+            raise InputError(f"{problem}: it is damaged, or you need to {advice}.") from None
+        near = error.object[max(0, error.start - 12) : error.end + 12]
+    try:
+        table = _parse(location, "cp1252", of_counts)
+    except UnicodeDecodeError:
+        raise InputError(f"{problem}, nor Windows-1252: {advice}.") from None
+    warn(
+        f"{problem}, so it was read as Windows-1252 (Western European). "
+        f"If {near.decode('cp1252', 'replace')!r} looks wrong, {advice}."
+    )
+    return table
+
+
+def _choose_encoding(location: Location, given: str | None) -> str:
+    with location.unpacked() as stream:
+        start = stream.read(4096)
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    if given is not None:
+        try:
+            "a".encode(given)
+        except LookupError:
+            raise InputError(f"Unknown encoding {given!r}. Try cp1252, cp1251 or gbk.") from None
+        return given
+    if b"\0" not in start:
+        return "utf-8"
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    raise InputError(
+        f"{location} is not text, nor a format that can be read. Counts can be CSV or TSV, xlsx, "
+        "Parquet, Zarr, or uncompressed .h5ad or 10x .h5 files. Export R objects with write.csv, "
+        "and unpack archives."
+    )
+
+
+@contextmanager
+def _lines(location: Location, encoding: str) -> Iterator[Iterator[str]]:
+    def checked(text: io.TextIOWrapper) -> Iterator[str]:
+        size, a_line, the_text = 0, f"A line of {location}", f"The text of {location}"
+        while line := text.readline(limits.MAX_LINE_BYTES + 1):
+            size += len(line)
+            limits.check_size(a_line, len(line), limits.MAX_LINE_BYTES)
+            limits.check_size(the_text, size, limits.MAX_TEXT_BYTES)
+            # pandas would end the cell there, and so read a part of a number.
+            if "\0" in line:
+                raise InputError(f"{location} holds NUL bytes, so it is damaged or is not text.")
+            yield line.rstrip("\x1a")  # DOS programs end a file so.
+
+    with location.unpacked() as stream, io.TextIOWrapper(stream, encoding) as text:
+        yield checked(text)
+
+
+class _LineStream(io.TextIOBase):
+    """Lines as the file object that pandas wants."""
+
+    def __init__(self, lines: Iterator[str]) -> None:
+        self._lines = lines
+
+    def read(self, size: int | None = -1) -> str:
+        pieces, length = [], 0
+        for line in self._lines:
+            pieces.append(line)
+            length += len(line)
+            if size is not None and 0 <= size <= length:
+                break
+        return "".join(pieces)
+
+
+def _parse(location: Location, encoding: str, of_counts: bool) -> Table:
+    # featureCounts lists every exon of a gene in one field.
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
+    with _lines(location, encoding) as lines:
+        first = list(islice(lines, HEAD_ROWS))
+        while first and first[-1].startswith("#") and (more := list(islice(lines, HEAD_ROWS))):
+            first += more
+        delimiter = _choose_delimiter(first)
+        reader = csv.reader(first, delimiter=delimiter, skipinitialspace=True)
+        rows, line_ends = [], [0]
+        for row in reader:
+            rows.append(row)
+            line_ends.append(reader.line_num)
+        head = find_head(rows, str(location), may_lack_header=of_counts)
+
+        # Blank lines stand in for the head, so that pandas reports the file's own line numbers.
+        skipped = line_ends[head.n_rows]
+        stream = _LineStream(chain(["\n"] * skipped, first[skipped:], lines))
+        # With a spare column a row that is too long is seen, and never cut short.
+        width = max([len(head.header or ()), *map(len, rows[head.n_rows :])]) + 1
+        # Where fields end in semicolons, pandas must not take 1.000 for 1.
+        n_text = _NAME_COLUMNS if of_counts and delimiter != ";" else width
+        body = _read_body(stream, location, delimiter, width, min(n_text, width))
+    return Table.tidy(str(location), head, body, delimiter)
+
+
+def _choose_delimiter(lines: list[str]) -> str:
+    """Return the delimiter that cuts the most lines into the same number of fields."""
+    lines = [line for line in lines if line.strip() and not line.startswith("#")]
+    best, most = None, 0.0
+    for delimiter in "\t;,|":
+        rows = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+        widths = Counter(map(len, rows))
+        cut = {width: count for width, count in widths.items() if width > 1}
+        if cut and 2 * sum(cut.values()) >= widths.total():
+            # Lines of other widths count for a little: R's header is one field short.
+            score = max(cut.values()) + 0.9 * sum(cut.values())
+            if score > most:
+                best, most = delimiter, score
+    if best is None:
+        return " " if 2 * sum(" " in line.strip() for line in lines) > len(lines) else ","
+    return best
+
+
+def _read_body(
+    stream: _LineStream, location: Location, delimiter: str, width: int, n_text: int
+) -> pd.DataFrame:
+    limits.check_size(f"The header of {location}", width, limits.MAX_FEATURES, "columns")
+    pieces, n_cells = [], 0
+    missing = sorted(MISSING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            for piece in pd.read_csv(
+                stream,
+                sep=delimiter,
+                header=None,
+                names=range(width),
+                index_col=False,
+                skipinitialspace=True,
+                dtype=dict.fromkeys(range(n_text), object),
+                keep_default_na=False,
+                na_values={j: [""] if j < n_text else missing for j in range(width)},
+                low_memory=False,
+                chunksize=max(1, _CELLS_PER_PIECE // width),
+            ):
+                n_cells += piece.size
+                limits.check_size(str(location), n_cells, limits.MAX_TABLE_CELLS, "cells")
+                pieces.append(piece)
+    except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
+        raise InputError(
+            f"{location} has a row with more fields than its header, or a quote that is never "
+            f"closed. pandas reports: {str(error).strip()}"
+        ) from None
+    # The copy joins the columns, which pandas reads one by one, into a few blocks.
+    return pd.concat(pieces, ignore_index=True).copy()

@@ -69,10 +69,9 @@ def stored_matrix(node: Node, element: Any) -> StoredDense | StoredSparse:
 
 
 def _choose(matrices: Mapping[str, Callable[[], Any]], options: Options) -> tuple[str, Any]:
-    by_name = {"X": _X, "raw": _RAW} | {
-        key.removeprefix("layers/"): key for key in matrices if key.startswith("layers/")
-    }
-    by_name = {name: key for name, key in by_name.items() if key in matrices}
+    by_name = {key.removeprefix("layers/"): key for key in matrices if key != _RAW}
+    if _RAW in matrices:
+        by_name.setdefault("raw", _RAW)
     name = options.layer or "X"
     if name not in by_name:
         raise InputError(

@@ -6,8 +6,9 @@ import numpy as np
 import pandas as pd
 
 from mplnfa_dask.errors import InputError, first_few
-from mplnfa_dask.io.names import heads_features, heads_names, plain_words, warn
-from mplnfa_dask.io.numbers import MISSING, frame_values, integers_if_whole, is_number
+from mplnfa_dask.io.names import heads_features, plain_words, warn
+from mplnfa_dask.io.numbers import frame_values, integers_if_whole, is_number
+from mplnfa_dask.io.row_names import find_name_column, holds_text, summary_rows, with_names_first
 from mplnfa_dask.io.source import Found, option
 from mplnfa_dask.io.table import GCT_VERSIONS, Table, texts
 
@@ -21,11 +22,6 @@ _QUANTIFIERS = [
     ("a kallisto file", "eff length", "est counts"),
     ("a GDC miRNA file", "reads per million mirna mapped", "read count"),
 ]
-_SUMMARY_ROW = re.compile(
-    r"__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)|"
-    r"N_(unmapped|multimapping|noFeature|ambiguous)|no_feature|too_low_aQual|alignment_not_unique"
-)
-_OLD_HTSEQ_ROWS = ("ambiguous", "not_aligned")
 _FEATURE_ANNOTATION = re.compile(
     r"(external |ensembl |entrez |hgnc |hugo |mgi )?(gene|transcript)? ?"
     r"(id|id\(s\)|name|symbol|type|biotype)s?|chr|chrom|chromosome( name)?|seqnames?|strand|"
@@ -43,15 +39,16 @@ _TOTALS = {"total", "totals", "sum", "grand total"}
 
 def find_counts(table: Table, strand: str | None) -> Found:
     """Separate names, annotations and summary rows from the counts."""
+    table = with_names_first(table)
     header = table.header or [""] * table.body.shape[1]
     words = [plain_words(heading) for heading in header]
-    name_column = _name_column(table, header)
+    name_column = find_name_column(table)
     body, rows = table.body, None
     if name_column is not None:
         rows = pd.Index(texts(body[name_column]), dtype=object, name=header[name_column] or None)
     columns = list(range(0 if name_column is None else name_column + 1, len(header)))
 
-    keep = ~_summary_rows(rows) if rows is not None else np.ones(len(body), dtype=bool)
+    keep = ~summary_rows(rows) if rows is not None else np.ones(len(body), dtype=bool)
     used: tuple[str, ...] = ()
     kind = None
     if stranded := _strand_columns(table, words, rows):
@@ -78,7 +75,7 @@ def find_counts(table: Table, strand: str | None) -> Found:
     names = None if table.header is None else pd.Index([header[j] for j in columns], dtype=object)
     row_labels = pd.RangeIndex(len(body)) if rows is None else rows
     column_labels = pd.RangeIndex(len(columns)) if names is None else names
-    values = integers_if_whole(frame_values(body, row_labels, column_labels, table.delimiter))
+    values = integers_if_whole(frame_values(body, row_labels, column_labels, table.doubtful_marks))
     if rows is not None and _ends_in_total(values, rows, table):
         values, rows = values[:-1], rows[:-1]
     if names is not None and _ends_in_total(values.T, names, table):
@@ -99,52 +96,6 @@ def check_strand(strand: str | None) -> None:
     """Refuse an unknown choice of STAR's columns."""
     if strand is not None and strand not in STRANDS:
         raise InputError(f"{option('strand')} must be one of {first_few(STRANDS)}, not {strand!r}.")
-
-
-def _holds_text(column: pd.Series) -> bool:
-    """Tell whether most of a column is text, so that one bad count does not make it names."""
-    if column.dtype.kind in "iuf":
-        return False
-    cells = [cell for cell in texts(column.dropna().iloc[:200]) if cell not in MISSING]
-    return 2 * sum(not is_number(cell) for cell in cells) > len(cells)
-
-
-def _name_column(table: Table, header: list[str]) -> int | None:
-    first = table.body[0]
-    if _holds_text(first):
-        return 0
-    if table.header is None:
-        return 0 if _SUMMARY_ROW.fullmatch(str(first.iloc[-1])) else None
-    cells = texts(first)
-    is_numbering = any(
-        all(cell == str(start + i) for i, cell in enumerate(cells)) for start in (0, 1)
-    )
-    # R and pandas write their row numbers before a column of real names.
-    if not header[0] and len(header) > 1 and heads_names(header[1]) and _holds_text(table.body[1]):
-        return 1 if is_numbering or not heads_features(header[1]) else 0
-    if heads_names(header[0]) or any(re.fullmatch(r"0\d+", cell) for cell in cells):
-        return 0
-    if is_numbering and len(cells) >= 5:
-        return 0
-    if _may_be_identifiers(table, cells):
-        warn(
-            f"The first column of {table.label}, {header[0]!r}, was read as counts, but it looks "
-            "like identifiers. If it holds names, change its heading to 'id'."
-        )
-    return None
-
-
-def _may_be_identifiers(table: Table, cells: np.ndarray) -> bool:
-    if len(cells) < 5 or len(set(cells)) < len(cells) or not all(map(str.isdecimal, cells)):
-        return False
-    numbers = [int(cell) for cell in cells]
-    others_repeat = not any(table.body[j].is_unique for j in table.body.columns[1:20])
-    return numbers == sorted(numbers) or (others_repeat and len(cells) >= 20)
-
-
-def _summary_rows(rows: pd.Index) -> np.ndarray:
-    found = np.array([_SUMMARY_ROW.fullmatch(name) is not None for name in rows], dtype=bool)
-    return found | rows.isin(_OLD_HTSEQ_ROWS) if "no_feature" in rows else found
 
 
 def _strand_columns(table: Table, words: list[str], rows: pd.Index | None) -> list[int]:
@@ -175,10 +126,7 @@ def _kind_of_feature_table(
     table: Table, words: list[str], columns: list[int], has_summary: bool
 ) -> str | None:
     """Name the format if the table shows that its rows are features."""
-    if words[1:6] == ["chr", "start", "end", "strand", "length"] or words[:2] == [
-        "geneid",
-        "length",
-    ]:
+    if {"geneid", "length"} <= {*words}:
         return "a featureCounts table"
     if words[0] == "otu id" and table.header is not None and table.header[0].startswith("#"):
         return "a QIIME table"
@@ -188,7 +136,7 @@ def _kind_of_feature_table(
     for j in columns:
         is_specific = words[j] not in _GENERAL_HEADINGS
         if (of_features or is_specific) and _FEATURE_ANNOTATION.fullmatch(words[j]):
-            if (of_features and is_specific) or _holds_text(table.body[j]):
+            if (of_features and is_specific) or holds_text(table.body[j]):
                 return "a table with annotations of features"
         elif of_features and words[j] in ("description", "length"):
             return "a table with annotations of features"
@@ -220,7 +168,7 @@ def _without_annotations(
 
 
 def _is_all_text(column: pd.Series) -> bool:
-    return _holds_text(column) and not any(map(is_number, set(texts(column))))
+    return holds_text(column) and not any(map(is_number, set(texts(column))))
 
 
 def _ends_in_total(values: np.ndarray, names: pd.Index, table: Table) -> bool:

@@ -8,14 +8,13 @@ import pandas as pd
 
 from mplnfa_dask.errors import InputError
 
-MISSING = frozenset(
-    {"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>", "NaT"}
-)  # fmt: skip
+MISSING = frozenset({"", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null", "<NA>"})
 _NUMBER = re.compile(r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf)", re.IGNORECASE)
 _GROUPED = {
     ",": re.compile(r"[+-]?[1-9]\d{0,2}(,\d{2,3})*,\d{3}(\.\d+)?"),
     ".": re.compile(r"[+-]?[1-9]\d{0,2}(\.\d{3})+(,\d+)?"),
 }
+_TYPOGRAPHIC = str.maketrans("−－．", "--.")
 _SPACED = re.compile(r"[+-]?[1-9]\d{0,2}([\s'’]\d{3})+([.,]\d+)?")
 
 
@@ -25,11 +24,22 @@ def is_number(text: str) -> bool:
     return any(_parse(text, decimal) is not None for decimal in ".,")
 
 
-def parse_cells(cells: np.ndarray, delimiter: str | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the value of each cell, NaN if it has none, and a mask of those that hold text."""
+def points_may_group(cells: list[str]) -> bool:
+    """Tell whether every point could separate thousands, and no number is written without."""
+    numbers = [cell for cell in map(_tidy, set(cells)) if is_number(cell)]
+    long = [cell for cell in numbers if "." in cell or (len(cell) > 3 and cell.isdecimal())]
+    return bool(long) and all(map(_GROUPED["."].fullmatch, long))
+
+
+def parse_cells(cells: np.ndarray, doubtful_marks: str) -> tuple[np.ndarray, np.ndarray]:
+    """Return the value of each cell, NaN if it has none, and a mask of those that hold text.
+
+    In 1,234 and 1.234 the mark is read as in English, unless it is one of `doubtful_marks`.
+    Then other cells must show what it means.
+    """
     codes, distinct = pd.factorize(cells.ravel())
     texts = [_tidy(str(cell)) for cell in distinct]
-    decimal = _decimal_mark(texts, delimiter)
+    decimal = _decimal_mark(texts, doubtful_marks)
     parsed = [np.nan if text in MISSING else _parse(text, decimal) for text in texts]
     parsed.append(np.nan)  # Empty cells have the code -1.
     is_text = np.array([value is None for value in parsed])
@@ -41,7 +51,7 @@ def frame_values(
     frame: pd.DataFrame,
     rows: Sequence | pd.Index,
     columns: Sequence | pd.Index,
-    delimiter: str | None = None,
+    doubtful_marks: str = ",",
 ) -> np.ndarray:
     """Return a table as numbers, with NaN where a cell is empty. Text is refused."""
     dtypes = frame.dtypes.tolist()
@@ -50,7 +60,7 @@ def frame_values(
     is_numeric = np.array([dtype.kind in "iuf" for dtype in dtypes])
     others = np.flatnonzero(~is_numeric)
     cells = frame.iloc[:, others].astype(object).to_numpy()
-    parsed, is_text = parse_cells(cells, delimiter)
+    parsed, is_text = parse_cells(cells, doubtful_marks)
     if is_text.any():
         row, column = np.unravel_index(is_text.argmax(), is_text.shape)
         advice = (
@@ -77,7 +87,7 @@ def integers_if_whole(values: np.ndarray) -> np.ndarray:
 
 
 def _tidy(text: str) -> str:
-    text = text.strip().replace("−", "-")
+    text = text.strip().translate(_TYPOGRAPHIC)
     return re.sub(r"[\s'’]", "", text) if _SPACED.fullmatch(text) else text
 
 
@@ -91,7 +101,7 @@ def _parse(text: str, decimal: str) -> float | None:
     return float(text) if _NUMBER.fullmatch(text) else None
 
 
-def _decimal_mark(texts: list[str], delimiter: str | None) -> str:
+def _decimal_mark(texts: list[str], doubtful_marks: str) -> str:
     """Find the decimal mark from the cells that can be read in one way only."""
     votes, ambiguous = {".": 0, ",": 0}, []
     for text in texts:
@@ -99,8 +109,7 @@ def _decimal_mark(texts: list[str], delimiter: str | None) -> str:
             marks = [mark for mark in votes if _parse(text, mark) is not None]
             if len(marks) == 1:
                 votes[marks[0]] += 1
-            # A semicolon between fields is the sign of a locale whose points group thousands.
-            elif marks and delimiter != "," and ("," in text or delimiter == ";"):
+            elif marks and any(mark in text for mark in doubtful_marks):
                 ambiguous.append(text)
     if ambiguous and not any(votes.values()):
         raise InputError(

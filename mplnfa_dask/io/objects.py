@@ -17,7 +17,8 @@ from mplnfa_dask.io.labelled import read_xarray, read_zarr, zarr_node
 from mplnfa_dask.io.lazy import check_known_shape
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import is_unnamed
-from mplnfa_dask.io.numbers import frame_values, is_number
+from mplnfa_dask.io.numbers import frame_values
+from mplnfa_dask.io.row_names import holds_text
 from mplnfa_dask.io.source import Found, Options
 from mplnfa_dask.io.stored import Node
 
@@ -57,7 +58,7 @@ def _matrix(source: Any) -> Any:
     if _is_instance(source, "h5py", "Dataset") or _is_instance(source, "zarr", "Array"):
         return _on_disk(source)
     if isinstance(source, np.ma.MaskedArray):
-        return source.astype(float).filled(np.nan)
+        return np.ma.filled(source.astype(float), np.nan)
     if not isinstance(source, list | tuple) and not hasattr(source, "__array__"):
         raise InputError(
             f"Cannot read counts from a {type(source).__name__}. Give a path or URL, an array "
@@ -69,7 +70,7 @@ def _matrix(source: Any) -> Any:
         raise InputError("The rows of the counts must all have the same length.") from None
     limits.check_shape(array.shape, sparse=False)
     if array.dtype.kind in "OUT":
-        return frame_values(pd.DataFrame(array), *map(range, array.shape))
+        return frame_values(pd.DataFrame(array), range(array.shape[0]), range(array.shape[1]))
     return array
 
 
@@ -83,19 +84,14 @@ def _on_disk(element: Any) -> Any:
 def _read_frame(frame: pd.DataFrame) -> Found:
     limits.check_shape(frame.shape, sparse=False)
     rows = frame.index
-    if is_unnamed(rows) and frame.shape[1] > 1 and _holds_names(frame.iloc[:, 0]):
+    # read_csv leaves the names in the first column unless it is told otherwise.
+    has_text_first = frame.shape[1] > 1 and frame.dtypes.iloc[0].kind in "OU"
+    if is_unnamed(rows) and has_text_first and holds_text(frame.iloc[:, 0]):
         rows, frame = pd.Index(frame.iloc[:, 0]), frame.iloc[:, 1:]
     dtypes = set(frame.dtypes.tolist())
     if all(isinstance(dtype, pd.SparseDtype) and _fills_with_zero(dtype) for dtype in dtypes):
         return Found(frame.sparse.to_coo(), rows, frame.columns)
     return Found(frame_values(frame, rows, frame.columns), rows, frame.columns)
-
-
-def _holds_names(column: pd.Series) -> bool:
-    """Recognise the names that ``read_csv`` leaves in the first column unless told otherwise."""
-    return column.dtype.kind == "O" and all(
-        isinstance(cell, str) and not is_number(cell) for cell in column.iloc[:200]
-    )
 
 
 def _fills_with_zero(dtype: pd.SparseDtype) -> bool:

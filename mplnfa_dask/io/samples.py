@@ -2,7 +2,9 @@
 
 import os
 import re
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -50,26 +52,32 @@ def read_samples(
     """
     table = _read(source, Options(sheet=sheet, encoding=encoding), storage_options)
     header = table.header or []
-    wanted = as_names(observations)
+    wanted = _keys(as_names(observations))
     key = _name_column(table, wanted, is_unnamed(observations))
-    rows = _match(table, pd.Index(texts(table.body[key]), dtype=object), wanted, header[key])
+    rows = _match(table, _keys(texts(table.body[key])), wanted, header[key])
     others = [j for j, heading in enumerate(header) if j != key and heading]
     headings = unique_names(as_names(header[j] for j in others), len(others), "column")
-    columns = _typed_columns(table, others)
-    frame = pd.DataFrame(dict(zip(headings, columns, strict=True)), index=table.body.index)
-    return frame.iloc[rows].set_axis(observations, axis=0)
+    table = replace(table, body=table.body.iloc[rows].reset_index(drop=True))
+    columns = dict(zip(headings, _typed_columns(table, others), strict=True))
+    return pd.DataFrame(columns, index=table.body.index).set_axis(observations, axis=0)
 
 
 def _read(source: Any, options: Options, storage_options: Mapping | None) -> Table:
     if isinstance(source, pd.DataFrame):
         header = [str(name or "") for name in source.index.names] + list(map(str, source.columns))
         body = source.reset_index(allow_duplicates=True).set_axis(range(len(header)), axis=1)
-        return Table("the table of samples", header, body, [], ",")
+        return Table("the table of samples", header, body, [])
     location = Location.of(source, storage_options)
     with location.reading():
         if not location.fs.exists(location.path):
             raise InputError(f"There is no table of samples at {location}.")
         return read_table(location, options, of_counts=False)
+
+
+def _keys(names: Iterable[str]) -> pd.Index:
+    """Make names that look the same equal: accents composed, and no-break spaces plain."""
+    keys = [unicodedata.normalize("NFC", name).replace("\xa0", " ").strip() for name in names]
+    return pd.Index(keys, dtype=object)
 
 
 def _name_column(table: Table, wanted: pd.Index, unnamed: bool) -> int:
@@ -83,7 +91,7 @@ def _name_column(table: Table, wanted: pd.Index, unnamed: bool) -> int:
         candidates = [*headed, 0] if not header[0] else [0, *headed]
     best, most = candidates[0], 0
     for column in candidates:
-        n_matches = int(wanted.isin(texts(table.body[column])).sum())
+        n_matches = int(wanted.isin(_keys(texts(table.body[column]))).sum())
         if n_matches > most:
             best, most = column, n_matches
         if most == len(wanted):
@@ -143,7 +151,7 @@ def _typed_columns(table: Table, columns: list[int]) -> list[pd.Series]:
         # All at once, because one column may show which decimal mark the others use.
         cells = np.stack(list(numeric.values()))
         for j, text, values, is_text in zip(
-            numeric, cells, *parse_cells(cells, table.delimiter), strict=True
+            numeric, cells, *parse_cells(cells, table.doubtful_marks), strict=True
         ):
             if is_text.any():
                 raise InputError(
@@ -156,7 +164,7 @@ def _typed_columns(table: Table, columns: list[int]) -> list[pd.Series]:
 def _holds_numbers(cells: pd.Series, heading: str, label: str) -> bool:
     distinct = cells.dropna().unique()
     words = [cell for cell in distinct if not is_number(cell)]
-    if words and len(distinct) >= 5 * len(words):
+    if words and len(distinct) >= 2 * len(words):
         warn(
             f"Column {heading!r} of {label} was read as text because of {first_few(words)}. "
             "For it to be numeric, leave missing values empty or write NA."

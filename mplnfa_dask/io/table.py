@@ -44,10 +44,11 @@ class Table:
     header: Row | None
     body: pd.DataFrame
     preamble: list[Row]
-    delimiter: str | None
+    doubtful_marks: str = ""
+    """Which of "," and "." might be either a decimal mark or a thousands separator."""
 
     @classmethod
-    def tidy(cls, label: str, head: Head, body: pd.DataFrame, delimiter: str | None = None) -> Self:
+    def tidy(cls, label: str, head: Head, body: pd.DataFrame, doubtful_marks: str = "") -> Self:
         """Drop comments, empty rows and columns that are empty from the header down."""
         header = head.header or []
         body = body.set_axis(range(body.shape[1]), axis=1)
@@ -72,12 +73,13 @@ class Table:
         if head.header is not None and "" in header[1:]:
             column = header.index("", 1)
             cells = texts(body[column])
-            row = int(np.argmax(cells != ""))
+            row = np.argmax(cells != "")
             raise InputError(
                 f"{label}: row {str(body.iat[row, 0])!r} has the value {cells[row]!r} in column "
                 f"{columns[column] + 1}, which has no name in the header. Name or remove it."
             )
-        return cls(label, None if head.header is None else header, body, head.preamble, delimiter)
+        names = None if head.header is None else header
+        return cls(label, names, body, head.preamble, doubtful_marks)
 
 
 def texts(column: pd.Series | pd.Index) -> np.ndarray:
@@ -92,7 +94,7 @@ def find_head(rows: list[Row], label: str, *, may_lack_header: bool) -> Head:
     if not trimmed:
         raise InputError(f"{label} is empty.")
     numbers, filled = list(trimmed), list(trimmed.values())
-    later = [row for row in filled[len(filled) // 2 :] if not row[0].startswith("#")] or filled
+    later = [row for row in filled[len(filled) // 3 :] if not row[0].startswith("#")] or filled
     widths = Counter(map(len, later))
     width = max(widths, key=lambda length: (widths[length], length))
     margin = min(next(j for j, cell in enumerate(row) if cell) for row in later)

@@ -59,7 +59,7 @@ def _read_parquet(location: Location) -> Table:
     if frame.empty:
         raise InputError(f"{location} is empty.")
     body = frame.set_axis(range(len(header)), axis=1)
-    return Table(str(location), header, body, [], ",")
+    return Table(str(location), header, body, [])
 
 
 def _read_workbook(location: Location, sheet: str | None, of_counts: bool) -> Table:
@@ -79,8 +79,7 @@ def _read_workbook(location: Location, sheet: str | None, of_counts: bool) -> Ta
     head = find_head(first, str(location), may_lack_header=of_counts)
     _warn_of_dates(rows, head, location)
     body = pd.DataFrame(rows[head.n_rows :] or [[None]], dtype=object)
-    # Numeric cells are spelled by Python here, so their marks are those of a comma-separated file.
-    return Table.tidy(str(location), head, body, ",")
+    return Table.tidy(str(location), head, body, doubtful_marks=",")
 
 
 def _choose_sheet(workbook: Any, name: str | None, location: Location) -> Any:

@@ -14,8 +14,8 @@ import pandas as pd
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io import limits
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.names import warn
-from mplnfa_dask.io.numbers import MISSING
+from mplnfa_dask.io.names import heads_names, warn
+from mplnfa_dask.io.numbers import MISSING, points_may_group
 from mplnfa_dask.io.source import option
 from mplnfa_dask.io.table import HEAD_ROWS, Table, find_head
 
@@ -27,7 +27,9 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_CELLS_PER_PIECE = 20_000_000
+_CELLS_PER_PIECE = 2_000_000
+# pandas pays for every column of every piece, which tells in a very wide table.
+_MIN_ROWS_PER_PIECE = 128
 _NAME_COLUMNS = 2
 
 
@@ -130,10 +132,20 @@ def _parse(location: Location, encoding: str, of_counts: bool) -> Table:
         stream = _LineStream(chain(["\n"] * skipped, first[skipped:], lines))
         # With a spare column a row that is too long is seen, and never cut short.
         width = max([len(head.header or ()), *map(len, rows[head.n_rows :])]) + 1
-        # Where fields end in semicolons, pandas must not take 1.000 for 1.
-        n_text = _NAME_COLUMNS if of_counts and delimiter != ";" else width
-        body = _read_body(stream, location, delimiter, width, min(n_text, width))
-    return Table.tidy(str(location), head, body, delimiter)
+        marks = _doubtful_marks(delimiter, rows[head.n_rows :] if of_counts else [])
+        # Where a point may group thousands, pandas must not take 1.000 for 1.
+        n_text = _NAME_COLUMNS if of_counts and "." not in marks else width
+        as_text = {j for j, heading in enumerate(head.header or ()) if heads_names(heading)}
+        body = _read_body(stream, location, delimiter, width, as_text | {*range(n_text)})
+    return Table.tidy(str(location), head, body, marks)
+
+
+def _doubtful_marks(delimiter: str, counts: list[list[str]]) -> str:
+    if delimiter == ",":
+        return ""
+    # Semicolons are the sign of a locale with decimal commas, whose Excel also writes tabs.
+    cells = [cell for row in counts for cell in row[1:1000]]
+    return ",." if delimiter == ";" or points_may_group(cells) else ","
 
 
 def _choose_delimiter(lines: list[str]) -> str:
@@ -155,7 +167,7 @@ def _choose_delimiter(lines: list[str]) -> str:
 
 
 def _read_body(
-    stream: _LineStream, location: Location, delimiter: str, width: int, n_text: int
+    stream: _LineStream, location: Location, delimiter: str, width: int, as_text: set[int]
 ) -> pd.DataFrame:
     limits.check_size(f"The header of {location}", width, limits.MAX_FEATURES, "columns")
     pieces, n_cells = [], 0
@@ -170,19 +182,19 @@ def _read_body(
                 names=range(width),
                 index_col=False,
                 skipinitialspace=True,
-                dtype=dict.fromkeys(range(n_text), object),
+                dtype=dict.fromkeys(as_text, object),
                 keep_default_na=False,
-                na_values={j: [""] if j < n_text else missing for j in range(width)},
+                na_values={j: [""] if j in as_text else missing for j in range(width)},
                 low_memory=False,
-                chunksize=max(1, _CELLS_PER_PIECE // width),
+                chunksize=max(_MIN_ROWS_PER_PIECE, _CELLS_PER_PIECE // width),
             ):
                 n_cells += piece.size
                 limits.check_size(str(location), n_cells, limits.MAX_TABLE_CELLS, "cells")
-                pieces.append(piece)
+                # The copy joins the columns, which pandas reads one by one, into a few blocks.
+                pieces.append(piece.copy())
     except (pd.errors.ParserError, pd.errors.ParserWarning) as error:
         raise InputError(
             f"{location} has a row with more fields than its header, or a quote that is never "
             f"closed. pandas reports: {str(error).strip()}"
         ) from None
-    # The copy joins the columns, which pandas reads one by one, into a few blocks.
-    return pd.concat(pieces, ignore_index=True).copy()
+    return pd.concat(pieces, ignore_index=True)

@@ -1,0 +1,73 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from mplnfa_dask.errors import InputError, MPLNFAWarning
+from mplnfa_dask.io.samples import read_samples
+
+NAMES = pd.Index(["007", "NA", "Zoë 1"])
+CLEAN = "sample,group,batch,age,offset\nZoë 1,NA,01,,-0.5\n007,a,02,45,1.250\nNA,b,01,60,1e-01\n"
+EXPECTED = pd.DataFrame(
+    {
+        "group": pd.Series(["a", "b", np.nan], NAMES, object),
+        "batch": pd.Series(["02", "01", "01"], NAMES, object),
+        "age": [45, 60, np.nan],
+        "offset": [1.25, 0.1, -0.5],
+    }
+)
+AS_SAVED = {
+    "clean": CLEAN,
+    "utf-16": CLEAN.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+    "european": CLEAN.replace(",", ";").replace(".", ",").encode("utf-8-sig"),
+    "title": "Cohort 1,,,,\n\n" + CLEAN + ",,,,\n",
+    "short-header": CLEAN.removeprefix("sample,"),
+    "row-numbers": "".join(f"{i or ''},{line}\n" for i, line in enumerate(CLEAN.splitlines())),
+    "qiime": CLEAN.replace("sample", "#SampleID").replace("\n", "\n#q2:types,a,a,b,b\n", 1),
+    "pasted": CLEAN.replace("Zoë 1", "Zoe\u0308\xa01"),
+}
+
+
+@pytest.mark.parametrize("name", AS_SAVED)
+def test_saved_forms_are_joined_by_name(name, saved):
+    pd.testing.assert_frame_equal(read_samples(saved(AS_SAVED[name]), NAMES), EXPECTED)
+
+
+def test_other_formats(tmp_path):
+    EXPECTED[::-1].to_excel(tmp_path / "a.xlsx")
+    EXPECTED[::-1].to_parquet(tmp_path / "a.parquet")
+    for source in tmp_path / "a.xlsx", tmp_path / "a.parquet", EXPECTED[::-1]:
+        pd.testing.assert_frame_equal(read_samples(source, NAMES), EXPECTED)
+
+
+def test_mismatch_names_both_sides(saved):
+    with pytest.raises(InputError, match=r"1 of the 3 .*'007'.*instead: '7'.*leading zeros"):
+        read_samples(saved(CLEAN.replace("007", "7")), NAMES)
+
+
+def test_extra_rows_are_reported_and_do_not_change_types(saved):
+    with pytest.warns(MPLNFAWarning, match="left out: 'unit'"):
+        samples = read_samples(saved(CLEAN + "unit,-,-,years,-\n"), NAMES)
+    pd.testing.assert_frame_equal(samples, EXPECTED)
+
+
+def test_repeated_rows_must_agree(saved):
+    with pytest.warns(MPLNFAWarning, match="read once: '007'"):
+        assert len(read_samples(saved(CLEAN + "007,a,02,45,1.250\n"), NAMES)) == 3
+    with pytest.raises(InputError, match="different rows for '007'"):
+        read_samples(saved(CLEAN + "007,b,02,45,1.250\n"), NAMES)
+
+
+def test_unnamed_observations_match_their_numbers_and_not_positions(saved):
+    assert list(read_samples(saved("id,x\n1,b\n0,a\n"), pd.RangeIndex(2))["x"]) == ["a", "b"]
+    with pytest.raises(InputError, match="never by position"):
+        read_samples(saved("id,event\na,0\nb,1\n"), pd.RangeIndex(2))
+
+
+def test_a_word_among_numbers_is_reported(saved):
+    with pytest.warns(MPLNFAWarning, match="'age'.*text because of 'unknown'"):
+        read_samples(saved(CLEAN.replace(",,", ",unknown,")), NAMES)
+
+
+def test_missing_file(tmp_path):
+    with pytest.raises(InputError, match="no table of samples"):
+        read_samples(tmp_path / "samples.csv", NAMES)

@@ -1,0 +1,65 @@
+"""The eight covariance models, and the cells of a (G, K, model) grid."""
+
+from dataclasses import dataclass
+from itertools import product
+
+MODELS: tuple[str, ...] = tuple("".join(letters) for letters in product("UC", repeat=3))
+
+
+@dataclass(frozen=True, order=True)
+class Cell:
+    """One candidate: G clusters, K factors and three constraints, each C (on) or U (off)."""
+
+    n_clusters: int
+    n_factors: int
+    model: str
+
+    @property
+    def shares_loadings(self) -> bool:
+        return self.model[0] == "C"
+
+    @property
+    def shares_noise(self) -> bool:
+        return self.model[1] == "C"
+
+    @property
+    def is_isotropic(self) -> bool:
+        return self.model[2] == "C"
+
+    def loadings_shape(self, n_features: int) -> tuple[int, int, int]:
+        """Return the shape of the free loadings, in which a tied axis has length 1."""
+        return 1 if self.shares_loadings else self.n_clusters, n_features, self.n_factors
+
+    def noise_shape(self, n_features: int) -> tuple[int, int]:
+        """Return the shape of the free noise variances, in which a tied axis has length 1."""
+        return 1 if self.shares_noise else self.n_clusters, 1 if self.is_isotropic else n_features
+
+    def n_parameters(self, n_features: int, n_covariates: int = 0) -> int:
+        """Count the free parameters. Rotating the factors changes nothing, so it is not counted."""
+        n_loadings, _, n_factors = self.loadings_shape(n_features)
+        per_loadings = n_features * n_factors - n_factors * (n_factors - 1) // 2
+        noise_rows, noise_columns = self.noise_shape(n_features)
+        n_means = (self.n_clusters + n_covariates) * n_features
+        n_weights = self.n_clusters - 1
+        return n_weights + n_means + n_loadings * per_loadings + noise_rows * noise_columns
+
+    @property
+    def min_cluster_size(self) -> int:
+        """The fewest observations that leave a cluster's own parameters any residual."""
+        if not self.shares_loadings:
+            return self.n_factors + 2
+        return 2 if self.shares_noise else 3
+
+    def contains(self, other: "Cell") -> bool:
+        """Tell whether `other` is a special case of this cell, with as many clusters."""
+        return (
+            other != self
+            and other.n_clusters == self.n_clusters
+            and other.n_factors <= self.n_factors
+            and all(
+                mine in ("U", theirs) for mine, theirs in zip(self.model, other.model, strict=True)
+            )
+        )
+
+    def __str__(self) -> str:
+        return f"G={self.n_clusters} K={self.n_factors} {self.model}"

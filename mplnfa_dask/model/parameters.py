@@ -1,0 +1,83 @@
+"""The parameters of a mixture of Poisson-log normal factor analyzers."""
+
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import numpy as np
+
+NOISE_FLOOR = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class Parameters:
+    """Everything that a model learns. An axis that a constraint ties has length 1.
+
+    Attributes
+    ----------
+    weights : ndarray of shape (G,)
+    means : ndarray of shape (G, d)
+    loadings : ndarray of shape (G or 1, d, K)
+    noise : ndarray of shape (G or 1, d or 1)
+    coefficients : ndarray of shape (d, p)
+        The effects of the covariates; p may be 0.
+    """
+
+    weights: np.ndarray
+    means: np.ndarray
+    loadings: np.ndarray
+    noise: np.ndarray
+    coefficients: np.ndarray
+
+    @property
+    def n_clusters(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_features(self) -> int:
+        return self.means.shape[1]
+
+    @property
+    def n_factors(self) -> int:
+        return self.loadings.shape[2]
+
+    @property
+    def full_loadings(self) -> np.ndarray:
+        """The loadings of every cluster, of shape (G, d, K)."""
+        return np.broadcast_to(self.loadings, (*self.means.shape, self.n_factors)).copy()
+
+    @property
+    def full_noise(self) -> np.ndarray:
+        """The noise variance of every cluster and feature, of shape (G, d)."""
+        return np.broadcast_to(self.noise, self.means.shape).copy()
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def is_finite(self) -> bool:
+        return all(np.isfinite(values).all() for values in self.arrays().values())
+
+    def toward(self, other: Self, fraction: float) -> Self:
+        """Move part of the way to `other`, along a straight line."""
+        pairs = zip(self.arrays().values(), other.arrays().values(), strict=True)
+        return type(self)(*(mine + fraction * (theirs - mine) for mine, theirs in pairs))
+
+    def canonical(self) -> Self:
+        """Fix what the likelihood leaves open: the order of clusters, and the factors' rotation.
+
+        Clusters go by falling weight. Factors are the principal axes of ΛΛ', by falling
+        variance, each with its largest loading positive.
+        """
+        order = np.argsort(-self.weights, kind="stable")
+
+        def reordered(values: np.ndarray) -> np.ndarray:
+            return values[order] if len(values) > 1 else values
+
+        axes, lengths, _ = np.linalg.svd(reordered(self.loadings), full_matrices=False)
+        largest = np.take_along_axis(axes, np.abs(axes).argmax(axis=1, keepdims=True), axis=1)
+        return replace(
+            self,
+            weights=self.weights[order],
+            means=self.means[order],
+            loadings=np.ascontiguousarray(axes * np.sign(largest) * lengths[:, None, :]),
+            noise=reordered(self.noise),
+        )

@@ -1,0 +1,135 @@
+"""The fitting loop. It hands out parameters and is sent their statistics, by whatever means."""
+
+from collections.abc import Callable, Generator
+from dataclasses import dataclass, field, replace
+from enum import StrEnum
+from itertools import pairwise
+from math import isfinite
+
+import numpy as np
+
+from mplnfa_dask.inference.acceleration import History
+from mplnfa_dask.inference.statistics import Method, Statistics
+from mplnfa_dask.model.parameters import Parameters
+
+_EMPTY_SIZE = 0.5
+_MAX_HALVINGS = 10
+_WINDOW = 3
+
+
+class Status(StrEnum):
+    CONVERGED = "converged"
+    NOT_CONVERGED = "not_converged"
+    TINY_CLUSTER = "tiny_cluster"
+    EMPTY_CLUSTER = "empty_cluster"
+    FAILED = "failed"
+
+    @property
+    def is_usable(self) -> bool:
+        return self in (Status.CONVERGED, Status.NOT_CONVERGED)
+
+
+@dataclass(frozen=True, eq=False)
+class Ascent:
+    """A climb in progress: all that is needed to go on exactly as it would have.
+
+    Attributes
+    ----------
+    trace : tuple of float
+        The ELBO of each accepted point before `parameters`.
+    n_passes : int
+        Passes before the one that evaluates `parameters`, rejected ones included.
+    """
+
+    parameters: Parameters
+    trace: tuple[float, ...] = ()
+    n_passes: int = 0
+    history: History = field(default_factory=History)
+
+
+@dataclass(frozen=True, eq=False)
+class Summit:
+    """Where a climb ended. The trace's last entry, and all else here, belong to `parameters`."""
+
+    parameters: Parameters
+    trace: tuple[float, ...]
+    log_certainty: float
+    sizes: np.ndarray
+    n_passes: int
+    status: Status
+
+    @property
+    def elbo(self) -> float:
+        return self.trace[-1]
+
+    def preceded_by(self, trace: tuple[float, ...], method: Method) -> "Summit":
+        """Prepend the trace of a less accurate climb that ended where this one began."""
+        # The last steps of that climb may have gained less than its own error.
+        earlier = [elbo for elbo in trace[:-1] if elbo < self.trace[0] or not method.climbs_elbo]
+        return replace(self, trace=(*earlier, *self.trace))
+
+
+def climb(
+    start: Ascent,
+    method: Method,
+    tol: float,
+    max_passes: int,
+    on_step: Callable[[Ascent, float], None] | None = None,
+) -> Generator[Parameters, Statistics, Summit]:
+    """Update until the ELBO gains less than `tol` per observation, or passes run out.
+
+    `on_step` is given each accepted point and its ELBO.
+    """
+    parameters, trace, history = start.parameters, list(start.trace), start.history
+    statistics = yield parameters
+    n_passes = start.n_passes + 1
+    threshold = tol * statistics.sizes.sum()
+    status = None
+    while status is None:
+        if on_step:
+            on_step(Ascent(parameters, tuple(trace), n_passes - 1, history), statistics.elbo)
+        trace.append(statistics.elbo)
+        if status := _verdict(statistics, trace, threshold):
+            break
+        update = method.update(parameters, statistics)
+        if not update.is_finite():
+            status = Status.FAILED
+            break
+        leap = None
+        if method.climbs_elbo:
+            history = history.after(parameters, update)
+            leap = history.extrapolate(update)
+
+        status = Status.NOT_CONVERGED
+        for attempt in range(-1 if leap else 0, _MAX_HALVINGS):
+            if n_passes >= max_passes:
+                break
+            if attempt > 0:
+                update = parameters.toward(update, 0.5)
+            candidate = leap if leap and attempt < 0 else update
+            outcome = yield candidate
+            n_passes += 1
+            gain = outcome.elbo - statistics.elbo
+            is_accepted = gain >= 0 if method.climbs_elbo else isfinite(gain)
+            if is_accepted and not (candidate is leap and outcome.sizes.min() < _EMPTY_SIZE):
+                parameters, statistics, status = candidate, outcome, None
+                break
+            if candidate is update and -gain < 0.1 * threshold:
+                status = Status.CONVERGED
+                break
+            history = history.restarted()
+    return Summit(
+        parameters, tuple(trace), statistics.log_certainty, statistics.sizes, n_passes, status
+    )
+
+
+def _verdict(statistics: Statistics, trace: list[float], threshold: float) -> Status | None:
+    if not isfinite(statistics.elbo):
+        return Status.FAILED
+    if statistics.sizes.min() < _EMPTY_SIZE:
+        return Status.EMPTY_CLUSTER
+    recent = trace[-1 - _WINDOW :]
+    gains = [abs(after - before) for before, after in pairwise(recent)]
+    if gains and (gains[-1] < 0.1 * threshold or sum(gains) < len(gains) * threshold):
+        return Status.CONVERGED
+    return None

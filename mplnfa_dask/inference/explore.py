@@ -1,0 +1,135 @@
+"""The search for one cell's best optimum, on the sample: a race between starts, then repairs."""
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from mplnfa_dask.inference.ascent import Ascent, Status, Summit, climb
+from mplnfa_dask.inference.estep import CLOSE, ROUGH, Accuracy, Memory, solve
+from mplnfa_dask.inference.partitions import fill_empty, split_one
+from mplnfa_dask.inference.sample import Sample
+from mplnfa_dask.inference.settings import Settings
+from mplnfa_dask.inference.starts import from_partition
+from mplnfa_dask.model.family import Cell
+from mplnfa_dask.model.parameters import Parameters
+
+# The passes of each heat. Half of the field goes on to the next.
+_HEATS = (8, 14, 25)
+_RACE_TOLERANCE = 3e-4
+_MAX_RELOCATIONS = 3
+
+
+class Explorer:
+    """Climbs on one sample for one cell. Its results depend on nothing but its arguments."""
+
+    def __init__(self, sample: Sample, cell: Cell, settings: Settings) -> None:
+        self.sample, self.cell, self.settings = sample, cell, settings
+        self.n_passes = 0
+        # One buffer serves all climbs in turn, since it is G times the size of the sample.
+        self._deltas = np.empty((cell.n_clusters, *sample.values.shape), np.float32)
+        self._memories: dict[Parameters, Memory] = {}
+
+    def best_from(self, partitions: Iterable[np.ndarray], relocate: bool) -> Summit:
+        """Race the partitions, try to move clusters to where they do more good, and converge."""
+        best = self._race(partitions, rival=None)
+        for _ in range(_MAX_RELOCATIONS if relocate and self.cell.n_clusters > 1 else 0):
+            if best.status is Status.FAILED:
+                break
+            challenger = self._race(self._relocations(best), rival=best)
+            if self._rank(challenger, handicap=1.0) <= self._rank(best):
+                break
+            best = challenger
+        return self.converge(best.parameters, best.trace)
+
+    def converge(self, parameters: Parameters, trace: tuple[float, ...] = ()) -> Summit:
+        """Climb to the requested tolerance."""
+        passes = max(1, self.settings.max_iter - len(trace))
+        return self._climb(parameters, trace, CLOSE, self.settings.tol, passes)
+
+    def labels(self, summit: Summit) -> np.ndarray:
+        return self._memories[summit.parameters].leaders.astype(np.int16)
+
+    def _race(self, partitions: Iterable[np.ndarray], rival: Summit | None) -> Summit:
+        tol = max(self.settings.tol, _RACE_TOLERANCE)
+        first, *later = (min(passes, self.settings.max_iter) for passes in _HEATS)
+        starts = (from_partition(self.sample, self.cell, labels) for labels in partitions)
+        field = [self._climb(start, (), ROUGH, tol, first) for start in starts]
+        for passes in later:
+            field.sort(key=self._rank, reverse=True)
+            target = max(self._rank(run) for run in (field[0], rival) if run)
+            hopeful = [run for run in field if self._rank(run, -_promise(run)) >= target]
+            if not hopeful:
+                break
+            field = [
+                self._climb(run.parameters, run.trace, ROUGH, tol, passes)
+                if run.status is Status.NOT_CONVERGED
+                and len(run.trace) + passes <= self.settings.max_iter
+                else run
+                for run in hopeful[: (len(field) + 1) // 2]
+            ]
+        return max(field, key=self._rank)
+
+    def _rank(self, summit: Summit, handicap: float = 0.0) -> tuple[bool, float]:
+        if summit.status is Status.FAILED:
+            return False, -np.inf
+        is_sound = summit.status.is_usable and summit.sizes.min() >= self.cell.min_cluster_size
+        return is_sound, summit.elbo - handicap
+
+    def _relocations(self, summit: Summit) -> list[np.ndarray]:
+        """Dissolve the least useful cluster, and found it anew by a split, or among outliers.
+
+        The outliers are how a rare group is found that no partition isolates.
+        """
+        posterior = solve(self.sample.batch, summit.parameters, Accuracy(1.0, np.inf))
+        self.n_passes += 1
+        second, first = np.sort(posterior.joint, axis=0)[-2:]
+        losses = np.bincount(posterior.labels, first - second, self.cell.n_clusters)
+        is_tiny = summit.sizes.min() < self.cell.min_cluster_size
+        dissolved = int((summit.sizes if is_tiny else losses).argmin())
+        joint = posterior.joint.copy()
+        joint[dissolved] = -np.inf
+        labels = joint.argmax(axis=0)
+        candidates = [split_one(self.sample, labels, dissolved)]
+
+        # Larger counts have lower probabilities without being outliers.
+        surprise = self.sample.batch.constants - posterior.evidence
+        for cluster in np.unique(posterior.labels):
+            members = posterior.labels == cluster
+            surprise[members] -= np.median(surprise[members])
+        outliers = surprise > 8 * np.median(np.abs(surprise))
+        if outliers.sum() >= self.cell.min_cluster_size:
+            candidates.append(np.where(outliers, dissolved, labels))
+        return [fill_empty(candidate, self.cell.n_clusters) for candidate in candidates]
+
+    def _climb(
+        self,
+        parameters: Parameters,
+        trace: tuple[float, ...],
+        accuracy: Accuracy,
+        tol: float,
+        max_passes: int,
+    ) -> Summit:
+        batch, method = self.sample.batch, self.settings.method
+        memory = self._memories.pop(parameters, None) or Memory.blank(batch, parameters)
+        memory = replace(memory, is_warm=np.zeros_like(memory.is_warm), deltas=self._deltas)
+        if accuracy is not ROUGH:
+            memory.waits[:] = 0
+        loop = climb(Ascent(parameters), method, tol, max_passes)
+        try:
+            parameters = next(loop)
+            while True:
+                self.n_passes += 1
+                parameters = loop.send(
+                    method.statistics(solve(batch, parameters, accuracy, memory))
+                )
+        except StopIteration as end:
+            self._memories[end.value.parameters] = memory
+            return end.value.preceded_by(trace, method)
+
+
+def _promise(summit: Summit) -> float:
+    """Guess, generously, how much more a climb may gain."""
+    if summit.status is not Status.NOT_CONVERGED:
+        return 0.0
+    return 6 * abs(summit.elbo - summit.trace[-4:][0])

@@ -1,0 +1,93 @@
+"""A range of observations: as it is stored, and as the kernels read it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+
+from mplnfa_dask.inference.kernels.bounds import row_constants
+
+_BATCH_ENTRIES = 400_000
+_MIN_BATCH_ROWS = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Dense observations, ready for the kernels.
+
+    Attributes
+    ----------
+    counts : ndarray of shape (n, d)
+    logs : ndarray of shape (n, d)
+        log(y + ½) − o: all that the kernels need to know of the offsets.
+    constants : ndarray of shape (n,)
+        The part of each row's bound that no parameter changes.
+    covariates : ndarray of shape (n, p)
+    """
+
+    counts: np.ndarray
+    logs: np.ndarray
+    constants: np.ndarray
+    covariates: np.ndarray
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def adjusted(self, coefficients: np.ndarray) -> Self:
+        """Treat the covariates' effects, with `coefficients` of shape (d, p), as offsets."""
+        if not coefficients.size:
+            return self
+        effects = self.covariates @ coefficients.T
+        return replace(self, logs=np.subtract(self.logs, effects, out=effects))
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Checked observations in their compact form.
+
+    Attributes
+    ----------
+    counts : ndarray or scipy.sparse.csr_matrix of shape (n, d)
+    offsets : tuple of ndarray
+        Terms of the log offset, each of shape (n, 1), (d,) or (n, d).
+    covariates : ndarray of shape (n, p)
+    """
+
+    counts: Any
+    offsets: tuple[np.ndarray, ...]
+    covariates: np.ndarray
+
+    def __len__(self) -> int:
+        return self.counts.shape[0]
+
+    def __sizeof__(self) -> int:
+        counts = self.counts
+        parts = (counts.data, counts.indices) if scipy.sparse.issparse(counts) else (counts,)
+        return sum(part.nbytes for part in (*parts, *self.offsets, self.covariates))
+
+    def take(self, rows: np.ndarray | slice) -> Self:
+        offsets = tuple(term[rows] if term.ndim == 2 else term for term in self.offsets)
+        return type(self)(self.counts[rows], offsets, self.covariates[rows])
+
+    def batch(self) -> Batch:
+        """Make all rows dense."""
+        dense = self.counts.toarray() if scipy.sparse.issparse(self.counts) else self.counts
+        counts = np.array(dense, dtype=np.float64, order="C")
+        logs = np.log(counts + 0.5)
+        constants = row_constants(counts, logs)
+        for term in self.offsets:
+            logs -= term
+        return Batch(counts, logs, constants, np.array(self.covariates, np.float64, order="C"))
+
+    def batches(self) -> Iterator[Batch]:
+        """Make the rows dense a few at a time."""
+        step = max(_MIN_BATCH_ROWS, _BATCH_ENTRIES // self.counts.shape[1])
+        for start in range(0, len(self), step):
+            yield self.take(slice(start, start + step)).batch()
+
+
+def concatenate(batches: list[Batch]) -> Batch:
+    fields = zip(*((b.counts, b.logs, b.constants, b.covariates) for b in batches), strict=True)
+    return Batch(*map(np.concatenate, fields))

@@ -1,0 +1,88 @@
+"""The rows on which starts are tried: all of them, or a random sample of a large cohort."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mplnfa_dask.inference.rows import Batch, Rows, concatenate
+from mplnfa_dask.inference.threads import single_threaded
+
+_SAMPLE_ENTRIES = 4_000_000
+_MIN_ROWS, _MAX_ROWS = 1000, 20_000
+_N_COMPONENTS = 30
+
+
+def sample_size(n_rows: int, n_features: int, size: int | None) -> int:
+    return min(n_rows, size or min(max(_SAMPLE_ENTRIES // n_features, _MIN_ROWS), _MAX_ROWS))
+
+
+def choose_rows(n_rows: int, n_features: int, size: int | None, seed: int) -> np.ndarray:
+    """Draw sorted row numbers, which depend on n and the seed, and not on the chunks."""
+    size = sample_size(n_rows, n_features, size)
+    if size == n_rows:
+        return np.arange(n_rows)
+    return np.sort(np.random.default_rng(seed).choice(n_rows, size, replace=False, shuffle=False))
+
+
+def leading_axes(centred: np.ndarray, rank: int, n_iterations: int = 2) -> np.ndarray:
+    """Return the top right singular vectors times their singular values, of shape (d, rank).
+
+    Subspace iteration never forms a d × d matrix. Columns beyond the matrix's rank are zero.
+    """
+    n, d = centred.shape
+    width = min(rank + 6, d, n)
+    basis = np.random.default_rng(0).standard_normal((d, width))
+    for _ in range(n_iterations):
+        basis = np.linalg.qr(centred.T @ (centred @ basis))[0]
+    projected = centred @ basis
+    squares, rotation = np.linalg.eigh(projected.T @ projected)
+    axes = (basis @ (rotation * np.sqrt(np.maximum(squares, 0))))[:, ::-1][:, :rank]
+    return np.pad(axes, ((0, 0), (0, rank - axes.shape[1]))) if width < rank else axes
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Dense rows, with a Gaussian-like view of them for starts.
+
+    Attributes
+    ----------
+    values : ndarray of shape (n, d)
+        Normalised log counts, less the covariates' effects.
+    coefficients : ndarray of shape (d, p)
+        Those effects, by least squares.
+    """
+
+    batch: Batch
+    values: np.ndarray
+    coefficients: np.ndarray
+
+    @classmethod
+    @single_threaded()
+    def of(cls, parts: list[Rows]) -> "Sample":
+        batch = concatenate([rows.batch() for rows in parts])
+        offsets = np.log(batch.counts + 0.5) - batch.logs
+        typical = offsets.mean(axis=0)
+        # Scaling before the ½ is added keeps library size out of the zeros.
+        values = np.log(batch.counts * np.exp(typical - offsets) + 0.5) - typical
+        centred = batch.covariates - batch.covariates.mean(axis=0)
+        coefficients = np.linalg.lstsq(centred, values)[0].T.copy()
+        return cls(batch, values - batch.covariates @ coefficients.T, coefficients)
+
+    def __len__(self) -> int:
+        return len(self.batch)
+
+    def __sizeof__(self) -> int:
+        return 4 * self.values.nbytes
+
+    @cached_property
+    def components(self) -> np.ndarray:
+        """The scores of the leading principal components, of shape (n, at most 30)."""
+        centred = self.values - self.values.mean(axis=0)
+        axes = leading_axes(centred, min(_N_COMPONENTS, *centred.shape), n_iterations=3)
+        return centred @ (axes / np.maximum(np.linalg.norm(axes, axis=0), 1e-100))
+
+    @cached_property
+    def exposures(self) -> np.ndarray:
+        """exp(o + Bc), of shape (n, d)."""
+        return (self.batch.counts + 0.5) * np.exp(-self.batch.adjusted(self.coefficients).logs)

@@ -1,0 +1,32 @@
+"""The choices that decide a fit's result, other than the data and the cell."""
+
+from dataclasses import dataclass
+
+from mplnfa_dask.inference.aecm import AECM
+from mplnfa_dask.inference.scoring import SCORING
+from mplnfa_dask.inference.statistics import Method
+from mplnfa_dask.model.family import Cell
+
+METHODS = {"scoring": SCORING, "aecm": AECM}
+
+
+@dataclass(frozen=True)
+class Settings:
+    """See `MPLNFA` for the meaning of each."""
+
+    method_name: str
+    tol: float
+    max_iter: int
+    n_init: int
+    sample_size: int | None
+    seed: int
+
+    @property
+    def method(self) -> Method:
+        return METHODS[self.method_name]
+
+    def statistics_bytes(self, cell: Cell, n_features: int, n_covariates: int) -> int:
+        """Return about how large the result of one pass is."""
+        size = 1 + cell.n_factors + n_covariates
+        per_feature = n_features if self.method is AECM else size * (size + 5) // 2
+        return 8 * cell.n_clusters * n_features * (per_feature + 2)

@@ -1,0 +1,70 @@
+"""Starting parameters: from a partition of the rows, or from a smaller model."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from mplnfa_dask.inference.sample import Sample, leading_axes
+from mplnfa_dask.model.family import Cell
+from mplnfa_dask.model.parameters import Parameters
+
+_MIN_NOISE = 0.01
+# A factor whose loadings are all zero has no gradient, and would stay so.
+_FAINT = 1e-3
+
+
+def from_partition(sample: Sample, cell: Cell, labels: np.ndarray) -> Parameters:
+    """Fit probabilistic PCA to each part. Every cluster needs a row; −1 marks rows to ignore."""
+    d = sample.values.shape[1]
+    members = (labels == np.arange(cell.n_clusters)[:, None]).astype(np.float64)
+    sizes = members.sum(axis=1)
+    centres = members @ sample.values / sizes[:, None]
+    parts = [sample.values[labels == g] - centre for g, centre in enumerate(centres)]
+
+    groups = [np.concatenate(parts)] if cell.shares_loadings else parts
+    loadings = np.array([leading_axes(x, cell.n_factors) / np.sqrt(len(x)) for x in groups])
+    noise = np.array(
+        [_residual_variance(x, loadings[g % len(loadings)]) for g, x in enumerate(parts)]
+    )
+    # A small cluster's own residuals understate its noise, so it borrows from the others.
+    pooled, borrowed = sizes @ noise / sizes.sum(), cell.n_factors + 2
+    noise = (sizes[:, None] * noise + borrowed * pooled) / (sizes[:, None] + borrowed)
+    if cell.shares_noise:
+        noise = pooled[None]
+    if cell.is_isotropic:
+        noise = noise.mean(axis=1, keepdims=True)
+
+    # At low counts the mean of log(y + ½) is far too high; the log of the mean rate is not.
+    rates = (members @ sample.batch.counts + 0.5) / (members @ sample.exposures)
+    return Parameters(
+        weights=sizes / sizes.sum(),
+        means=np.minimum(centres, np.log(rates)),
+        loadings=np.ascontiguousarray(loadings + _faint_loadings(d, cell.n_factors)),
+        noise=np.maximum(noise, _MIN_NOISE),
+        coefficients=sample.coefficients,
+    )
+
+
+def from_smaller(sample: Sample, cell: Cell, smaller: Parameters, labels: np.ndarray) -> Parameters:
+    """Write a model that `cell` contains in that cell's terms, with nearly the same ELBO.
+
+    Further factors start short, along the principal axes that come next within its `labels`.
+    """
+    d, known = smaller.n_features, smaller.n_factors
+    loadings = np.empty(cell.loadings_shape(d))
+    loadings[:, :, :known] = smaller.loadings
+    if known < cell.n_factors:
+        loadings[:, :, known:] = 0.2 * from_partition(sample, cell, labels).loadings[:, :, known:]
+    noise = np.broadcast_to(smaller.noise, cell.noise_shape(d)).copy()
+    return replace(smaller, loadings=loadings, noise=noise)
+
+
+def _residual_variance(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:
+    directions = loadings / np.maximum(np.linalg.norm(loadings, axis=0), 1e-100)
+    residuals = centred - (centred @ directions) @ directions.T
+    d, n_factors = loadings.shape
+    return np.einsum("ij,ij->j", residuals, residuals) / len(centred) * d / (d - n_factors)
+
+
+def _faint_loadings(d: int, n_factors: int) -> np.ndarray:
+    return _FAINT * np.random.default_rng(0).standard_normal((d, n_factors)) / np.sqrt(d)

@@ -10,7 +10,8 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
-Matrix: TypeAlias = np.ndarray | scipy.sparse.csr_matrix
+Matrix: TypeAlias = Any
+"""A NumPy array or a ``scipy.sparse.csr_matrix``, whose shared interface has no type."""
 
 _DENSE_VIEW = "dense-view-of-"
 
@@ -25,6 +26,11 @@ def to_dense(matrix: Any) -> np.ndarray:
     if scipy.sparse.issparse(matrix):
         return matrix.toarray()
     return np.asarray(matrix.todense() if hasattr(matrix, "todense") else matrix)
+
+
+def is_unnamed(names: pd.Index) -> bool:
+    """Tell whether an index only numbers its entries from 0."""
+    return isinstance(names, pd.RangeIndex) and names.start == 0 and names.step == 1
 
 
 @dataclass(frozen=True)

@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from mplnfa_dask.counts import Counts
+from mplnfa_dask.counts import Counts, is_unnamed
 from mplnfa_dask.errors import first_few
-from mplnfa_dask.io.names import is_unnamed
 
 
 def describe(counts: Counts) -> str:

@@ -80,11 +80,6 @@ def as_names(values: Iterable[object]) -> pd.Index:
     return pd.Index(texts, dtype=object)
 
 
-def is_unnamed(names: pd.Index) -> bool:
-    """Tell whether an index only numbers its entries from 0."""
-    return isinstance(names, pd.RangeIndex) and names.start == 0 and names.step == 1
-
-
 def unique_names(names: pd.Index | None, length: int, what: str) -> pd.Index:
     """Return unique names, where a repeat gets -1, -2, … as it does in AnnData."""
     if names is None:

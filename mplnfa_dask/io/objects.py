@@ -10,13 +10,13 @@ import pandas as pd
 import scipy.sparse
 import xarray as xr
 
+from mplnfa_dask.counts import is_unnamed
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io import limits
 from mplnfa_dask.io.annotated import read_anndata, stored_matrix
 from mplnfa_dask.io.labelled import read_xarray, read_zarr, zarr_node
 from mplnfa_dask.io.lazy import check_known_shape
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.names import is_unnamed
 from mplnfa_dask.io.numbers import frame_values
 from mplnfa_dask.io.row_names import holds_text
 from mplnfa_dask.io.source import Found, Options

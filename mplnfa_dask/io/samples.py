@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from mplnfa_dask.counts import is_unnamed
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.names import as_names, heads_names, is_unnamed, unique_names, warn
+from mplnfa_dask.io.names import as_names, heads_names, unique_names, warn
 from mplnfa_dask.io.numbers import MISSING, integers_if_whole, is_number, parse_cells
 from mplnfa_dask.io.source import Options
 from mplnfa_dask.io.table import Table, texts

@@ -17,10 +17,10 @@ def staged(target: Location, overwrite: bool) -> Iterator[Location]:
     """Yield a hidden place beside `target`, which becomes `target` if nothing goes wrong."""
     draft = target.parent / f".{target.name}.partial-{uuid4().hex[:8]}"
     try:
-        _check_target(target, overwrite)
+        check_target(target, overwrite)
         try:
             yield draft
-            _check_target(target, overwrite)  # Another run may have finished meanwhile.
+            check_target(target, overwrite)  # Another run may have finished meanwhile.
             if target.is_local:
                 _rename(Path(draft.path), Path(target.path))
         except BaseException:
@@ -34,12 +34,23 @@ def staged(target: Location, overwrite: bool) -> Iterator[Location]:
         raise StorageError(f"Cannot write {target}: {target.explain(error)}.") from None
 
 
-def _check_target(target: Location, overwrite: bool) -> None:
+def drafts(target: Location) -> list[Location]:
+    """Return what `staged` left beside `target` when it was cut short, complete or not."""
+    folder = target.parent
+    folder.fs.invalidate_cache()
+    paths = folder.fs.ls(folder.path, detail=False) if folder.fs.isdir(folder.path) else []
+    names = sorted(path.rstrip("/").rpartition("/")[2] for path in paths)
+    return [folder / name for name in names if name.startswith(f".{target.name}.partial-")]
+
+
+def check_target(target: Location, overwrite: bool) -> None:
+    """Raise unless `target` is free, or is a Zarr store that may be replaced."""
     fs = target.fs
     fs.invalidate_cache()
     if not fs.exists(target.path) or (fs.isdir(target.path) and not fs.ls(target.path)):
         return
-    if not target.is_zarr():
+    # A copy that was cut short leaves keys without a root, and its draft beside them.
+    if not target.is_zarr() and not drafts(target):
         raise InputError(f"{target} exists and is not a Zarr store. Choose another path.")
     if not overwrite:
         raise InputError(

@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.counts import Counts, block_entries
+from mplnfa_dask.counts import Counts, block_entries, is_unnamed
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend, open_backend
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.io.annotated import UNNAMED
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.names import is_unnamed
 from mplnfa_dask.io.staging import staged
 
 _VECTOR_CHUNK = 2**18
@@ -77,7 +76,7 @@ def write_counts(
             zarr.consolidate_metadata(store)
 
 
-class _Appender:
+class Appender:
     """Fills an array from pieces of any length, so that each stored chunk is written once."""
 
     def __init__(self, array: Any) -> None:
@@ -114,7 +113,7 @@ def _write_xarray(root: Any, counts: Counts, blocks: Iterable, vectors: Mapping)
         dtype=counts.matrix.dtype,
         dimension_names=("observation", "feature"),
     )
-    appender = _Appender(array)
+    appender = Appender(array)
     for block in blocks:
         appender.append(block)
     appender.finish()
@@ -130,7 +129,7 @@ def _write_anndata(root: Any, counts: Counts, blocks: Iterable, vectors: Mapping
     attributes = _encoding("csr_matrix", "0.1.0") | {"shape": list(counts.shape)}
     group = root.create_group("X", attributes=attributes)
     data, indices, indptr = (
-        _Appender(group.create_array(name, shape=(0,), chunks=(_VECTOR_CHUNK,), dtype=dtype))
+        Appender(group.create_array(name, shape=(0,), chunks=(_VECTOR_CHUNK,), dtype=dtype))
         for name, dtype in (("data", counts.matrix.dtype), ("indices", "i4"), ("indptr", "i8"))
     )
     indptr.append(np.zeros(1, np.int64))

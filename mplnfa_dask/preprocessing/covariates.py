@@ -1,0 +1,159 @@
+"""From a table of covariates to the numbers c in x ~ N(μ + Bc, Σ)."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.preprocessing.per_row import in_row_order
+
+MAX_TERMS = 200
+_SLICE_ROWS = 50_000
+
+
+class Column(NamedTuple):
+    """A covariate. `levels` is empty for a number; otherwise its first is the baseline."""
+
+    name: str
+    levels: tuple[str, ...]
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.name}[{level}]" for level in self.levels[1:]] or [self.name]
+
+
+@dataclass(frozen=True)
+class Coding:
+    """How covariates become terms: numbers as they are, and a 0/1 term for each later level."""
+
+    columns: tuple[Column, ...] = ()
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame) -> Self:
+        columns = []
+        for name, values in table.items():
+            if values.nunique() == 1 and values.notna().all():
+                raise InputError(
+                    f"The covariate {name!r} has the same value in every row, so it has no "
+                    "effect to estimate. Leave it out."
+                )
+            columns.append(Column(str(name), _levels(str(name), values)))
+        coding = cls(tuple(columns))
+        if len(coding.terms) > MAX_TERMS:
+            widest = max(columns, key=lambda column: len(column.levels))
+            raise InputError(
+                f"The covariates make {len(coding.terms)} terms, above the limit of {MAX_TERMS}; "
+                f"{widest.name!r} has {len(widest.levels)} levels. Merge levels or leave out "
+                "columns, and check that numbers are not held as text."
+            )
+        return coding
+
+    @property
+    def terms(self) -> list[str]:
+        return [term for column in self.columns for term in column.terms]
+
+    def encode(self, table: pd.DataFrame, observations: pd.Index) -> np.ndarray:
+        """Return each covariate's number or level number, of shape (n, columns)."""
+        names = [column.name for column in self.columns]
+        if table.attrs.get("unnamed") and table.shape[1] == len(names):
+            table = table.set_axis(names, axis="columns")
+        if missing := [name for name in names if name not in table]:
+            raise InputError(
+                f"The model was adjusted for {first_few(names)}, and needs them here too, but "
+                f"the covariates lack {first_few(missing)}."
+            )
+        codes = np.empty((len(observations), len(names)))
+        for index, column in enumerate(self.columns):
+            codes[:, index] = _encode(column, table[column.name], observations)
+        return codes
+
+    def expand(self, codes: np.ndarray) -> np.ndarray:
+        """Return the terms, of shape (n, p)."""
+        parts = [
+            codes[:, [index]] == np.arange(1, len(column.levels))
+            if column.levels
+            else codes[:, [index]]
+            for index, column in enumerate(self.columns)
+        ]
+        return np.hstack([np.empty((len(codes), 0)), *parts])
+
+    def standardisation(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return each term's mean and standard deviation, and refuse terms that are collinear."""
+        if not self.columns:
+            return np.empty(0), np.empty(0)
+        n, slices = len(codes), np.split(codes, range(_SLICE_ROWS, len(codes), _SLICE_ROWS))
+        centre = np.sum([self.expand(part).sum(axis=0) for part in slices], axis=0) / n
+        centred = (self.expand(part) - centre for part in slices)
+        covariance = sum(part.T @ part for part in centred) / n
+        scale = np.sqrt(np.diag(covariance))
+        self._refuse_collinear(covariance / np.outer(scale, scale))
+        return centre, scale
+
+    def _refuse_collinear(self, correlation: np.ndarray) -> None:
+        owners = np.array([column.name for column in self.columns for _ in column.terms])
+        for term in range(1, len(owners)):
+            weights = np.linalg.solve(correlation[:term, :term], correlation[:term, term])
+            if 1 - weights @ correlation[:term, term] < 1e-8:
+                others = set(owners[:term][np.abs(weights) > 1e-6]) - {owners[term]}
+                raise InputError(
+                    f"The covariate {str(owners[term])!r} is collinear with "
+                    f"{first_few(sorted(others))}, so their effects cannot be told apart. "
+                    "Leave one of them out."
+                )
+
+
+def read_covariates(covariates: Any, observations: pd.Index) -> pd.DataFrame:
+    """Return the `covariates` argument as a table in row order, with text for column names."""
+    if covariates is None:
+        return pd.DataFrame(index=pd.RangeIndex(len(observations)))
+    table = in_row_order(covariates, observations, "covariates")
+    is_unnamed = list(table.columns) == list(range(table.shape[1]))
+    table = table.rename(columns=(lambda number: f"x{number}") if is_unnamed else str)
+    if not table.columns.is_unique:
+        repeated = first_few(table.columns[table.columns.duplicated()])
+        raise InputError(f"The covariates repeat {repeated}. Give each column once.")
+    table.attrs = {"unnamed": is_unnamed}
+    return table
+
+
+def _level_name(value: Any) -> str:
+    """Spell 2 and 2.0 alike, since a column of whole numbers easily turns into floats."""
+    is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value) if is_whole else value)
+
+
+def _levels(name: str, values: pd.Series) -> tuple[str, ...]:
+    if pd.api.types.is_any_real_numeric_dtype(values):
+        return ()
+    if values.dtype.kind in "mMc":
+        raise InputError(
+            f"The covariate {name!r} has type {values.dtype}. Turn it into a number, such as "
+            "days, or into categories."
+        )
+    present = values.astype("category").cat.remove_unused_categories().cat.categories
+    return tuple(dict.fromkeys(map(_level_name, present)))
+
+
+def _encode(column: Column, values: pd.Series, observations: pd.Index) -> np.ndarray:
+    if column.levels:
+        codes, found = pd.factorize(values)
+        known = pd.Index(column.levels).get_indexer([_level_name(level) for level in found])
+        if (known < 0).any():
+            raise InputError(
+                f"The covariate {column.name!r} has the level {first_few(found[known < 0])}, "
+                f"which the model has not seen; it knows {first_few(column.levels, 10)}. "
+                "Fit again with those observations included, or leave them out."
+            )
+        numbers = np.append(known, np.nan)[codes]
+    else:
+        numbers = pd.to_numeric(values, errors="coerce").to_numpy(np.float64, na_value=np.nan)
+    if len(bad := np.flatnonzero(~np.isfinite(numbers))):
+        value = values.iloc[bad[0]]
+        problem = "is missing" if pd.isna(value) else f"is not a finite number ({value!r})"
+        raise InputError(
+            f"The covariate {column.name!r} {problem} for {str(observations[bad[0]])!r} "
+            f"({len(bad)} such in total). Fill in the values, or drop those observations."
+        )
+    return numbers

@@ -1,0 +1,118 @@
+"""The known log offsets that users give: per observation, per feature or per entry."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.counts import Counts
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.preprocessing.checks import locate
+from mplnfa_dask.preprocessing.fingerprint import digest, hash_reals
+from mplnfa_dask.preprocessing.per_row import positions_by_name
+
+# Size factors of e^100 do not occur, but library sizes passed without their log do.
+_MAX_OFFSET = 100.0
+_DIMS = ("observation", "feature")
+
+
+@dataclass(frozen=True, eq=False)
+class Offsets:
+    """Terms that add up to the log offset of each count."""
+
+    by_row: np.ndarray | None = None  # (n,)
+    by_feature: np.ndarray | None = None  # (d,)
+    by_entry: da.Array | None = None  # (n, d)
+
+    @classmethod
+    def read(cls, log_offset: Any, counts: Counts) -> Self:
+        """Interpret the `log_offset` argument. `summarise` checks values that are lazy."""
+        if log_offset is None:
+            return cls()
+        values, (n, d) = _unlabelled(log_offset, counts), counts.shape
+        if values.shape in ((n,), (n, 1)):
+            by_row = np.asarray(values, np.float64).ravel()
+            if (row := _first_bad(by_row)) is not None:
+                raise _refusal(locate(counts, row), by_row[row])
+            return cls(by_row=by_row)
+        if values.shape == (1, d):
+            by_feature = np.asarray(values, np.float64).ravel()
+            if (column := _first_bad(by_feature)) is not None:
+                raise _refusal(f"column {column}", by_feature[column])
+            return cls(by_feature=by_feature)
+        if values.shape == (n, d):
+            lazy = values if isinstance(values, da.Array) else da.from_array(values, name=False)
+            return cls(by_entry=lazy)
+        raise InputError(
+            f"log_offset has shape {values.shape}. For these counts it must be ({n},) for one "
+            f"per observation, (1, {d}) for one per feature, or ({n}, {d})."
+        )
+
+    def summarise(self, counts: Counts, blocks: Blocks) -> tuple[str, float]:
+        """Check the offsets per entry, and return the fingerprint and the mean of all."""
+        mean = sum(
+            float(term.mean()) for term in (self.by_row, self.by_feature) if term is not None
+        )
+        checksum = 0
+        if self.by_entry is not None:
+            starts = blocks.each(blocks.bounds[:-1])
+            entries = blocks.alongside(self.by_entry).map("check", _scan_entries, starts)
+            for bad, block_checksum, block_sum in entries.stream():
+                if bad:
+                    raise _refusal(locate(counts, *bad[:2]), bad[2])
+                checksum = (checksum + block_checksum) % 2**64
+                mean += block_sum / self.by_entry.size
+        return digest(self.by_row, self.by_feature, checksum), mean
+
+
+def _unlabelled(log_offset: Any, counts: Counts) -> np.ndarray | da.Array:
+    """Return numbers in the order of the counts."""
+    if isinstance(log_offset, pd.Series | pd.DataFrame):
+        log_offset = xr.DataArray(
+            log_offset.to_numpy(), list(zip(_DIMS, log_offset.axes, strict=False))
+        )
+    if isinstance(log_offset, xr.DataArray):
+        if log_offset.dims == ("feature",):
+            log_offset = log_offset.expand_dims("observation")
+        elif log_offset.dims == ("feature", "observation"):
+            log_offset = log_offset.T
+        axes = zip(log_offset.dims, (counts.observations, counts.features), strict=False)
+        for dim, names in axes:
+            if dim in log_offset.indexes and log_offset.sizes[dim] > 1:
+                order = positions_by_name(log_offset.indexes[dim], names, "log_offset")
+                log_offset = log_offset.isel({dim: order})
+        log_offset = log_offset.data
+    if isinstance(log_offset, da.Array):
+        return log_offset.astype(np.float64)
+    try:
+        return np.asarray(log_offset, np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"log_offset must hold numbers only: {error}.") from None
+
+
+def _first_bad(values: np.ndarray) -> int | None:
+    is_good = np.abs(values) <= _MAX_OFFSET
+    return None if is_good.all() else int(is_good.argmin())
+
+
+def _scan_entries(block: np.ndarray, first_row: int) -> tuple[tuple | None, int, float]:
+    if (position := _first_bad(block.ravel())) is None:
+        return None, hash_reals(block, first_row), float(block.sum())
+    row, column = divmod(position, block.shape[1])
+    return (first_row + row, column, block[row, column]), 0, 0.0
+
+
+def _refusal(place: str, value: float) -> InputError:
+    if np.isfinite(value):
+        return InputError(
+            f"log_offset at {place} is {value:g}, too large for a logarithm. Pass the natural "
+            "log of the library sizes or size factors."
+        )
+    return InputError(
+        f"log_offset at {place} is {value}, and must be finite. Drop that observation or feature, "
+        "or give it an offset."
+    )

@@ -1,7 +1,7 @@
 """A lazy list of row blocks, with the few operations that the package needs on it."""
 
 from collections import deque
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import reduce
 from itertools import pairwise
@@ -10,7 +10,8 @@ from uuid import uuid4
 
 import dask.array as da
 import numpy as np
-from dask.task_spec import DataNode, List, Task, TaskRef
+from dask.task_spec import Alias, DataNode, List, Task, TaskRef
+from dask.typing import Key
 
 from mplnfa_dask.execution.backend import Backend, Future
 from mplnfa_dask.execution.regroup import choose_bounds, regroup
@@ -30,7 +31,7 @@ class Blocks:
 
     backend: Backend
     graph: dict
-    keys: list[Hashable]
+    keys: list[Key]
     bounds: list[int]
 
     @classmethod
@@ -86,6 +87,20 @@ class Blocks:
         """Hold the blocks in memory for as long as the result is referred to."""
         return replace(self, graph=self.backend.keep(self.graph, self.keys))
 
+    def submit_call(self, label: str, function: Callable[..., Any], *others: "Blocks") -> Future:
+        """Start ``function(block, *other blocks)``, where each is a single block that is kept."""
+        key, inputs = f"{label}-{uuid4().hex}", (self, *others)
+        graph = {name: task for blocks in inputs for name, task in blocks.graph.items()}
+        graph[key] = Task(key, function, *(TaskRef(blocks.keys[0]) for blocks in inputs))
+        return self.backend.submit_one(graph, key)
+
+    def to_dask(self, n_columns: int, dtype: type) -> da.Array:
+        """View blocks that are matrices as one Dask array."""
+        name = f"rows-{uuid4().hex}"
+        aliases = {(name, i, 0): Alias((name, i, 0), key) for i, key in enumerate(self.keys)}
+        chunks = tuple(np.diff(self.bounds).tolist()), (n_columns,)
+        return da.Array(self.graph | aliases, name, chunks, meta=np.empty((0, 0), dtype))
+
     def submit_reduce(self, combine: Callable[[Any, Any], Any]) -> Future:
         """Start to combine the blocks, in order, in a tree whose shape is fixed."""
         graph, level = dict(self.graph), self.keys
@@ -112,7 +127,7 @@ class Blocks:
         while pending:
             yield pending.popleft().result()
 
-    def _new_keys(self, label: str) -> list[Hashable]:
+    def _new_keys(self, label: str) -> list[Key]:
         name = f"{label}-{uuid4().hex}"
         return [(name, index) for index in range(len(self.keys))]
 

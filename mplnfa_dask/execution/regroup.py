@@ -44,7 +44,7 @@ def choose_bounds(matrix: da.Array, min_blocks: int = 1) -> list[int]:
 
 def regroup(matrix: da.Array, bounds: Sequence[int]) -> tuple[dict, list]:
     """Return a task graph, and its keys that hold ``matrix[bounds[i]:bounds[i + 1]]``."""
-    chunk_keys = matrix.__dask_keys__()
+    chunk_keys: Any = matrix.__dask_keys__()
     graph = dict(matrix.__dask_optimize__(matrix.__dask_graph__(), chunk_keys))
     edges = [0, *np.cumsum(matrix.chunks[0]).tolist()]
     name = f"load-{uuid4().hex}"

@@ -1,0 +1,165 @@
+"""Run fitting jobs on row blocks: each job as one task, or each pass as a task per block."""
+
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from queue import SimpleQueue
+from typing import Any
+
+import numpy as np
+
+from mplnfa_dask.execution.backend import Future
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.inference.fit import (
+    Fit,
+    Job,
+    Program,
+    add_statistics,
+    fit_here,
+    take_statistics,
+)
+from mplnfa_dask.inference.partitions import make_partitions
+from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.inference.sample import Sample
+from mplnfa_dask.inference.settings import Settings
+from mplnfa_dask.inference.threads import single_threaded
+from mplnfa_dask.model.parameters import Parameters
+
+_MIN_JOBS_IN_FLIGHT = 8
+_MAX_SWEEP_BYTES = 64 * 2**20
+
+
+class _Arrivals:
+    """Futures in the order in which they finish, each with a note of what it was for."""
+
+    def __init__(self) -> None:
+        self._pending: set[Future] = set()
+        self._finished: SimpleQueue = SimpleQueue()
+
+    def __len__(self) -> int:
+        return len(self._pending)
+
+    def expect(self, future: Future, note: Any) -> None:
+        self._pending.add(future)
+        future.add_done_callback(lambda done: self._finished.put((done, note)))
+
+    def next(self) -> tuple[Any, Any]:
+        future, note = self._finished.get()
+        self._pending.discard(future)
+        return note, future.result()
+
+
+@dataclass(eq=False)
+class _Running:
+    job: Job
+    program: Program
+
+
+class Runner:
+    """Holds the data of one search.
+
+    Parameters
+    ----------
+    rows : Blocks of Rows
+    is_kept : bool
+        Whether the rows are in memory, or are read again for each pass.
+    sample_rows : ndarray
+        Sorted row numbers of the sample.
+    """
+
+    def __init__(
+        self, rows: Blocks, is_kept: bool, sample_rows: np.ndarray, settings: Settings
+    ) -> None:
+        self.rows, self.is_kept, self.settings = rows, is_kept, settings
+        self.backend = rows.backend
+        cuts = np.searchsorted(sample_rows, rows.bounds[1:-1])
+        within = [
+            part - start
+            for part, start in zip(np.split(sample_rows, cuts), rows.bounds, strict=False)
+        ]
+        self.sample = rows.map("sample", Rows.take, rows.each(within)).merge("sample", Sample.of)
+        self.sample = self.sample.keep()
+        self._all_rows: Blocks | None = None
+
+    def partitions(self, cluster_counts: Sequence[int]) -> dict[int, list[np.ndarray]]:
+        """Make the starting partitions of the sample for each G."""
+        recipe = partial(make_partitions, n_init=self.settings.n_init, seed=self.settings.seed)
+        futures = {
+            g: self.sample.submit_call("partition", partial(recipe, n_clusters=g))
+            for g in cluster_counts
+        }
+        return {g: future.result() for g, future in futures.items()}
+
+    def run_as_fits(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Fit]]:
+        """Give each job to one worker, which holds all rows. Yield the fits as they finish."""
+        if self._all_rows is None:
+            self._all_rows = self.rows.merge("gather", list).keep()
+        waiting, arrivals = deque(jobs), _Arrivals()
+        while waiting or arrivals:
+            while waiting and len(arrivals) < self._max_jobs:
+                job = waiting.popleft()
+                with self.backend.span(str(job.cell)):
+                    task = partial(fit_here, job, self.settings)
+                    arrivals.expect(self.sample.submit_call("fit", task, self._all_rows), job)
+            yield arrivals.next()
+
+    def run_on_chunks(
+        self, jobs: Sequence[Job], make_program: Callable[[Job], Program]
+    ) -> Iterator[tuple[Job, Fit]]:
+        """Step a bounded number of programs from here. Yield the fits as they finish.
+
+        Passes that are asked for while a sweep is under way go out together in the next one,
+        and so share its reading.
+        """
+        waiting, arrivals = deque(jobs), _Arrivals()
+        answered: list[tuple[_Running, Any]] = []
+        asking: deque[tuple[_Running, Parameters]] = deque()
+        n_running = n_sweeps = 0
+        while waiting or n_running:
+            while waiting and n_running < self._max_jobs:
+                job = waiting.popleft()
+                answered.append((_Running(job, make_program(job)), None))
+                n_running += 1
+            while answered:
+                running, answer = answered.pop(0)
+                try:
+                    with single_threaded():
+                        request = running.program.send(answer)
+                except StopIteration as end:
+                    n_running -= 1
+                    yield running.job, end.value
+                    continue
+                if isinstance(request, Parameters):
+                    asking.append((running, request))
+                else:
+                    with self.backend.span(str(running.job.cell)):
+                        arrivals.expect(self.sample.submit_call("explore", request), running)
+            # Two sweeps over rows that are not kept would each hold blocks for the other.
+            while asking and n_sweeps < (2 if self.is_kept else 1):
+                arrivals.expect(*self._sweep(asking))
+                n_sweeps += 1
+            if arrivals:
+                note, value = arrivals.next()
+                if isinstance(note, _Running):
+                    answered.append((note, value))
+                else:
+                    answered.extend(zip(note, value, strict=True))
+                    n_sweeps -= 1
+
+    def _sweep(self, asking: deque[tuple[_Running, Parameters]]) -> tuple[Future, list[_Running]]:
+        """Start one pass over the blocks for as many of `asking` as its result has room for."""
+        askers, candidates, size = [], [], 0
+        while asking and size < _MAX_SWEEP_BYTES:
+            running, parameters = asking.popleft()
+            askers.append(running)
+            candidates.append(parameters)
+            size += self.settings.statistics_bytes(running.job.cell, *parameters.coefficients.shape)
+        name = str(askers[0].job.cell) if len(askers) == 1 else "shared pass"
+        with self.backend.span(name):
+            task = partial(take_statistics, settings=self.settings)
+            return self.rows.map("estep", task, candidates).submit_reduce(add_statistics), askers
+
+    @property
+    def _max_jobs(self) -> int:
+        return max(_MIN_JOBS_IN_FLIGHT, 3 * self.backend.n_threads)

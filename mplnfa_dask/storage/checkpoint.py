@@ -1,0 +1,165 @@
+"""Finished jobs and climbs in progress, kept so that a run can be taken up again.
+
+Each is one object, written whole or not at all, in a folder named after the fingerprint of its
+inputs. Any number of processes may therefore share a checkpoint.
+"""
+
+import io
+import json
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+from time import monotonic
+from typing import Any
+from zipfile import BadZipFile
+
+import dask
+import numpy as np
+
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.inference.acceleration import History
+from mplnfa_dask.inference.ascent import Ascent, Status
+from mplnfa_dask.inference.fit import Fit, Job, Underway
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.model.family import Cell
+from mplnfa_dask.model.parameters import Parameters
+from mplnfa_dask.preprocessing.fingerprint import digest
+from mplnfa_dask.storage.files import (
+    check_format,
+    list_names,
+    read_json,
+    remove,
+    write_bytes,
+    write_json,
+)
+
+CHECKPOINT_VERSION = 1
+
+_DAMAGE = (BadZipFile, EOFError, KeyError, OSError, ValueError, zlib.error)
+_SCALARS = ("log_certainty", "sample_elbo", "n_passes", "seconds")
+
+
+class Checkpoint:
+    """A folder of jobs for one fingerprint.
+
+    Parameters
+    ----------
+    fingerprint : dict of str
+        A checksum for each part of the input, under the name by which errors call it.
+    overwrite : bool
+        Discard a checkpoint that has another fingerprint, instead of refusing it.
+    """
+
+    def __init__(
+        self, root: Location, fingerprint: dict[str, str], overwrite: bool = False
+    ) -> None:
+        manifest = root / "manifest.json"
+        if (found := read_json(manifest)) is not None:
+            check_format(root, found.get("format_version"), CHECKPOINT_VERSION)
+            known = found["fingerprint"]
+            changed = [part for part, value in fingerprint.items() if known.get(part) != value]
+            if changed and not overwrite:
+                raise InputError(
+                    f"The checkpoint {root} was made with other {' and '.join(changed)}. Use "
+                    "another folder, or discard it: pass --overwrite, or in Python delete it."
+                )
+            if changed:
+                remove(_folder(root, known))
+        write_json(manifest, {"format_version": CHECKPOINT_VERSION, "fingerprint": fingerprint})
+        self._folder = _folder(root, fingerprint)
+        self._names = list_names(self._folder)
+
+    def finished(self, jobs: Iterable[Job]) -> Iterator[tuple[Job, Fit]]:
+        """Yield the jobs that are done already. One whose file is damaged is not."""
+        for job in jobs:
+            if fit := self._read(f"{job.name}.npz", partial(_fit, job.cell)):
+                yield job, fit
+
+    def save(self, job: Job, fit: Fit) -> None:
+        self._write(f"{job.name}.npz", _fit_arrays(fit))
+        if (underway := f"{job.name}.underway.npz") in self._names:
+            remove(self._folder / underway)
+
+    def underway(self, job: Job) -> Underway | None:
+        return self._read(f"{job.name}.underway.npz", partial(_underway, job.cell))
+
+    def keeper(self, job: Job) -> Callable[[Underway], None]:
+        """Return a function that saves a climb's state now and then."""
+        interval = dask.config.get("mplnfa.checkpoint-seconds", 2.0)
+        due = monotonic() + interval
+
+        def keep(underway: Underway) -> None:
+            nonlocal due
+            if (began := monotonic()) >= due:
+                self._write(f"{job.name}.underway.npz", _underway_arrays(underway))
+                # Saving a very wide model should not take more than a tenth of the time.
+                due = monotonic() + max(interval, 10 * (monotonic() - began) * (interval > 0))
+
+        return keep
+
+    def _write(self, name: str, arrays: dict[str, Any]) -> None:
+        buffer = io.BytesIO()
+        np.savez(buffer, **arrays)
+        write_bytes(self._folder / name, buffer.getvalue())
+        self._names.add(name)
+
+    def _read(self, name: str, parse: Callable[[dict[str, np.ndarray]], Any]) -> Any:
+        if name not in self._names:
+            return None
+        try:
+            content = self._folder.fs.cat_file((self._folder / name).path)
+            # A zip archive checks each member's CRC as it is read.
+            with np.load(io.BytesIO(content), allow_pickle=False) as archive:
+                return parse(dict(archive))
+        except _DAMAGE:
+            return None
+
+
+def _folder(root: Location, fingerprint: dict[str, str]) -> Location:
+    return root / digest(sorted(fingerprint.items()))
+
+
+def _prefixed(prefix: str, parameters: Parameters) -> dict[str, np.ndarray]:
+    return {f"{prefix}.{name}": values for name, values in parameters.arrays().items()}
+
+
+def _parameters(prefix: str, arrays: dict[str, np.ndarray]) -> Parameters:
+    return Parameters(*(arrays[f"{prefix}.{name}"] for name in Parameters.__dataclass_fields__))
+
+
+def _fit_arrays(fit: Fit) -> dict[str, Any]:
+    scalars = {"status": fit.status} | {name: getattr(fit, name) for name in _SCALARS}
+    arrays = {"scalars": json.dumps(scalars), "trace": fit.trace}
+    if fit.parameters is None:
+        return arrays
+    return arrays | _prefixed("fit", fit.parameters) | {"sample_labels": fit.sample_labels}
+
+
+def _fit(cell: Cell, arrays: dict[str, np.ndarray]) -> Fit:
+    scalars = json.loads(str(arrays["scalars"]))
+    status = Status(scalars.pop("status"))
+    if status is Status.FAILED:
+        return Fit(cell, status, **scalars)
+    parameters, trace = _parameters("fit", arrays), tuple(arrays["trace"].tolist())
+    return Fit(cell, status, parameters, trace, sample_labels=arrays["sample_labels"], **scalars)
+
+
+def _underway_arrays(underway: Underway) -> dict[str, Any]:
+    ascent, history = underway.ascent, underway.ascent.history
+    return {
+        **_fit_arrays(underway.draft),
+        **_prefixed("ascent", ascent.parameters),
+        "ascent.trace": ascent.trace,
+        "ascent.counters": (ascent.n_passes, history.streak),
+        "ascent.targets": history.targets,
+        "ascent.steps": history.steps,
+    }
+
+
+def _underway(cell: Cell, arrays: dict[str, np.ndarray]) -> Underway:
+    n_passes, streak = arrays["ascent.counters"].tolist()
+    history = History(arrays["ascent.targets"], arrays["ascent.steps"], streak)
+    trace = tuple(arrays["ascent.trace"].tolist())
+    return Underway(
+        _fit(cell, arrays), Ascent(_parameters("ascent", arrays), trace, n_passes, history)
+    )

@@ -1,0 +1,101 @@
+"""Write single files so that each is either whole or as it was before."""
+
+import json
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any
+from uuid import uuid4
+
+from mplnfa_dask._version import __version__
+from mplnfa_dask.errors import MPLNFAError, StorageError
+from mplnfa_dask.io.location import Location
+
+
+@contextmanager
+def writing(target: Location) -> Iterator[None]:
+    """Report a failure to write as one message, free of credentials."""
+    try:
+        yield
+    except MPLNFAError:
+        raise
+    except Exception as error:
+        # Object stores raise their own kinds of error; on a disk, only OSError is the disk's.
+        if target.is_local and not isinstance(error, OSError):
+            raise
+        raise StorageError(
+            f"Cannot write {target}: {target.explain(error)}. Check that the place exists, "
+            "has room and may be written to, or choose another."
+        ) from None
+
+
+@contextmanager
+def replacing(target: Location) -> Iterator[IO[bytes]]:
+    """Yield a stream whose content replaces `target` only if the block ends without an error."""
+    with writing(target):
+        if not target.is_local:
+            # An object appears when its upload is committed.
+            stream = target.fs.open(target.path, "wb", autocommit=False)
+            try:
+                with stream:
+                    yield stream
+            except BaseException:
+                stream.discard()
+                raise
+            stream.commit()
+            return
+        path = Path(target.path)
+        draft = path.with_name(f".{path.name}.{uuid4().hex[:8]}")
+        path.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            with draft.open("wb") as stream:
+                yield stream
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)
+
+
+def write_bytes(target: Location, content: bytes) -> None:
+    with replacing(target) as stream:
+        stream.write(content)
+
+
+def check_writable(folder: Location) -> None:
+    probe = folder / f".probe-{uuid4().hex[:8]}"
+    with writing(folder):
+        if folder.is_local:
+            folder.fs.makedirs(folder.path, exist_ok=True)
+        folder.fs.pipe_file(probe.path, b"probe")
+    remove(probe)
+
+
+def remove(target: Location) -> None:
+    with writing(target), suppress(FileNotFoundError):
+        target.fs.rm(target.path, recursive=True)
+
+
+def list_names(folder: Location) -> set[str]:
+    with folder.reading(), suppress(FileNotFoundError):
+        folder.fs.invalidate_cache()
+        paths = folder.fs.ls(folder.path, detail=False)
+        return {path.rstrip("/").rpartition("/")[2] for path in paths}
+    return set()
+
+
+def read_json(source: Location) -> dict[str, Any] | None:
+    """Return a file's content, or None if it is absent or was cut short."""
+    with source.reading(), suppress(FileNotFoundError, NotADirectoryError, ValueError):
+        return json.loads(source.fs.cat_file(source.path))
+    return None
+
+
+def write_json(target: Location, content: dict[str, Any]) -> None:
+    write_bytes(target, json.dumps(content, indent=2).encode())
+
+
+def check_format(source: Location, found: Any, supported: int) -> None:
+    if not isinstance(found, int) or found > supported:
+        raise StorageError(
+            f"{source} has format version {found}, and mplnfa-dask {__version__} reads versions "
+            f"up to {supported}. Upgrade mplnfa-dask to open it."
+        )

@@ -1,0 +1,183 @@
+"""The layout of a result, as an xarray Dataset. Estimators hold it, and stores are copies of it."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.counts import is_unnamed
+from mplnfa_dask.model.family import Cell
+from mplnfa_dask.model.parameters import Parameters
+from mplnfa_dask.preprocessing.covariates import Coding, Column
+from mplnfa_dask.preprocessing.normalisation import Normaliser
+from mplnfa_dask.preprocessing.prepare import Recipe
+
+RESULT_VERSION = 1
+
+VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
+    "weights": (("cluster",), "mixing proportions, falling"),
+    "means": (("cluster", "feature"), "mean log rates, where every covariate term is 0"),
+    "loadings": (("cluster", "feature", "factor"), "factor loadings, on their principal axes"),
+    "noise_variances": (("cluster", "feature"), "variances that the factors leave"),
+    "coefficients": (("feature", "covariate"), "change in log rate per unit of each term"),
+    "covariate_means": (("covariate",), "the mean of each term in training"),
+    "elbo_trace": (("iteration",), "the ELBO after each accepted update"),
+    "labels": (("observation",), "the most probable cluster"),
+    "probability": (("observation",), "the posterior probability of that cluster"),
+    "probabilities": (("observation", "cluster"), "the posterior probability of each cluster"),
+    "factor_scores": (("observation", "factor"), "factor scores in the most probable cluster"),
+    "library_size": (("observation",), "the total count, over all input features"),
+    "log_offset": (("observation",), "each observation's log offset, given or estimated"),
+    "feature_log_offset": (("feature",), "each feature's log offset, given or estimated"),
+    "is_fitted": (("input_feature",), "whether a feature of the input is in the model"),
+    "normalization_reference": (("input_feature",), "what new libraries are compared with"),
+    "preview_rows": (("preview_row",), "positions of the observations that plots show"),
+    "preview_columns": (("preview_column",), "positions of the features that plots show"),
+    "preview": (("preview_row", "preview_column"), "their normalised, adjusted log counts"),
+    "preview_components": (("preview_row", "component"), "their principal component scores"),
+}
+
+
+def variables(**values: Any) -> dict[str, tuple]:
+    """Give arrays the dimensions and description that are declared for their names."""
+    return {
+        name: (VARIABLES[name][0], array, {"description": VARIABLES[name][1]})
+        for name, array in values.items()
+        if array is not None
+    }
+
+
+def names(result: xr.Dataset, dim: str) -> pd.Index:
+    """Return the names along a dimension, or a RangeIndex where it has none."""
+    return result.get_index(dim).rename(None)
+
+
+def coordinates(**indexes: pd.Index) -> dict[str, np.ndarray]:
+    """Keep integers as they are and make all other names text. Mere positions are not stored."""
+    return {
+        dim: index.to_numpy(np.int64)
+        if index.dtype.kind in "iu"
+        else np.array([str(name) for name in index], dtype=object)
+        for dim, index in indexes.items()
+        if not is_unnamed(index)
+    }
+
+
+def model_dataset(cell: Cell, parameters: Parameters, recipe: Recipe) -> xr.Dataset:
+    """Lay out all that prediction needs."""
+    normaliser = recipe.normaliser
+    data = variables(
+        weights=parameters.weights,
+        means=parameters.means,
+        loadings=parameters.full_loadings,
+        noise_variances=parameters.full_noise,
+        coefficients=parameters.coefficients if recipe.coding.columns else None,
+        feature_log_offset=recipe.feature_offsets,
+        is_fitted=np.isin(np.arange(len(recipe.input_features)), recipe.kept),
+        normalization_reference=normaliser.reference if normaliser else None,
+    )
+    coords = coordinates(
+        feature=recipe.features,
+        input_feature=recipe.input_features,
+        covariate=pd.Index(recipe.coding.terms) if recipe.coding.columns else pd.RangeIndex(0),
+    )
+    coords |= {"cluster": np.arange(cell.n_clusters), "factor": np.arange(cell.n_factors)}
+    preprocessing = {
+        "normalization": normaliser and {"method": normaliser.method, "centre": normaliser.centre},
+        "needs_offsets": recipe.needs_offsets,
+        "covariates": [column._asdict() for column in recipe.coding.columns],
+    }
+    attrs = {
+        "format_version": RESULT_VERSION,
+        "model": cell.model,
+        "preprocessing": json.dumps(preprocessing),
+    }
+    return xr.Dataset(data, coords, attrs)
+
+
+def cell_of(result: xr.Dataset) -> Cell:
+    return Cell(result.sizes["cluster"], result.sizes["factor"], result.attrs["model"])
+
+
+def parameters_of(result: xr.Dataset) -> Parameters:
+    cell, d = cell_of(result), result.sizes["feature"]
+    noise_rows, noise_columns = cell.noise_shape(d)
+    arrays = (
+        result["weights"].values,
+        result["means"].values,
+        result["loadings"].values[: cell.loadings_shape(d)[0]],
+        result["noise_variances"].values[:noise_rows, :noise_columns],
+        result["coefficients"].values if "coefficients" in result else np.empty((d, 0)),
+    )
+    return Parameters(*(np.array(values, np.float64, order="C") for values in arrays))
+
+
+def recipe_of(result: xr.Dataset) -> Recipe:
+    stored = json.loads(result.attrs["preprocessing"])
+    normaliser = None
+    if normalization := stored["normalization"]:
+        normaliser = Normaliser(reference=result["normalization_reference"].values, **normalization)
+    columns = (Column(column["name"], tuple(column["levels"])) for column in stored["covariates"])
+    return Recipe(
+        input_features=names(result, "input_feature"),
+        kept=np.flatnonzero(result["is_fitted"].values),
+        normaliser=normaliser,
+        feature_offsets=result["feature_log_offset"].values,
+        needs_offsets=stored["needs_offsets"],
+        coding=Coding(tuple(columns)),
+    )
+
+
+def with_models(result: xr.Dataset, table: pd.DataFrame) -> xr.Dataset:
+    """Add the table of candidates, one variable for each column."""
+    columns = {f"candidate_{name}": ("candidate", table[name].to_numpy()) for name in table}
+    return result.assign(columns).assign_attrs(candidate_columns=list(table))
+
+
+def models_of(result: xr.Dataset) -> pd.DataFrame:
+    columns = result.attrs["candidate_columns"]
+    return pd.DataFrame({name: result[f"candidate_{name}"].values for name in columns})
+
+
+def without_rivals(result: xr.Dataset) -> xr.Dataset:
+    """Turn the result of a search into that of its best estimator alone."""
+    settings = json.loads(result.attrs["settings"]) | asdict(cell_of(result))
+    del settings["models"], settings["criterion"]
+    alone = result.isel(candidate=[result.attrs["best_candidate"]])
+    return alone.assign_attrs(estimator="MPLNFA", best_candidate=0, settings=json.dumps(settings))
+
+
+def with_samples(
+    result: xr.Dataset, table: pd.DataFrame, survival: tuple[str, str] | None = None
+) -> xr.Dataset:
+    """Add a table with a row for each observation, and the names of its survival columns."""
+    # Numbered, because a column's own name need not be one that a store allows.
+    columns = {
+        f"sample_column_{number}": ("observation", _storable(values))
+        for number, (_, values) in enumerate(table.items())
+    }
+    result = result.drop_vars([name for name in result if str(name).startswith("sample_column_")])
+    description = {"columns": [str(name) for name in table], "survival": survival}
+    return result.assign(columns).assign_attrs(samples=json.dumps(description))
+
+
+def samples_of(result: xr.Dataset) -> tuple[pd.DataFrame | None, tuple[str, str] | None]:
+    """Return what `with_samples` added. The table's index is the row number."""
+    if "samples" not in result.attrs:
+        return None, None
+    description, columns = json.loads(result.attrs["samples"]), {}
+    for number, name in enumerate(description["columns"]):
+        values = result[f"sample_column_{number}"].values
+        is_number = values.dtype.kind == "f"
+        columns[name] = values if is_number else np.where(values == "", np.nan, values)
+    survival = description["survival"]
+    return pd.DataFrame(columns), (survival[0], survival[1]) if survival else None
+
+
+def _storable(values: pd.Series) -> np.ndarray:
+    if pd.api.types.is_any_real_numeric_dtype(values):
+        return values.to_numpy(np.float64, na_value=np.nan)
+    return np.where(values.isna(), "", values.astype(str).to_numpy(object))

@@ -1,0 +1,123 @@
+"""Write a result to a Zarr store, and open it again."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+
+from mplnfa_dask.errors import InputError, StorageError
+from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.staging import drafts, staged
+from mplnfa_dask.io.write import Appender
+from mplnfa_dask.storage.files import check_format, read_json, remove, writing
+from mplnfa_dask.storage.layout import RESULT_VERSION
+
+MAX_EAGER_VALUES = 20_000_000
+"""Beyond this many probabilities and factor scores, a result holds them lazily."""
+
+_CHUNK_ROWS = 2**17
+_DETAILS = ("probabilities", "factor_scores")
+
+
+def write_result(result: xr.Dataset, target: Location, backend: Backend, overwrite: bool) -> None:
+    """Store a result. Its lazy variables are computed by `backend`, and written from here."""
+    lazy = [name for name in _DETAILS if name in result and result[name].chunks]
+    with writing(target), staged(target, overwrite) as draft, _without_format_warnings():
+        store = draft.zarr_store(read_only=False)
+        eager = result.drop_vars(lazy).drop_attrs(deep=False).drop_encoding()
+        encoding = {name: _encoding(values) for name, values in eager.variables.items()}
+        eager.to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding)
+        root = zarr.open_group(store)
+        if lazy:
+            _stream(root, [result[name] for name in lazy], backend)
+        zarr.consolidate_metadata(store)
+        # The attributes come last, in one write: a store with a format version is complete.
+        zarr.open_group(store).attrs.update(result.attrs)
+    for leftover in drafts(target):
+        if _attributes(leftover):
+            with suppress(StorageError):
+                remove(leftover)
+
+
+def find_result(target: Location) -> tuple[Location, dict] | None:
+    """Return the last complete result and its attributes, even if replacing it was cut short."""
+    if attributes := _attributes(target):
+        return target, attributes
+    with target.reading():
+        candidates = drafts(target)
+    found = ((draft, _attributes(draft)) for draft in candidates)
+    return next(((draft, attributes) for draft, attributes in found if attributes), None)
+
+
+def read_result(source: Location) -> xr.Dataset:
+    """Open a result's store, or the folder that holds it as result.zarr."""
+    store, attributes = find_result(source) or find_result(source / "result.zarr") or (source, {})
+    if attributes:
+        check_format(source, attributes["format_version"], RESULT_VERSION)
+    if "estimator" not in attributes:
+        raise InputError(
+            f"There is no fitted model at {source}. Give a store written by save(), or the --out "
+            "folder of a finished mplnfa fit."
+        )
+    with source.reading():
+        result = xr.open_zarr(store.zarr_store(read_only=True), mask_and_scale=False, chunks=None)
+        is_large = sum(result[name].size for name in _DETAILS) > MAX_EAGER_VALUES
+        for name, variable in list(result.variables.items()):
+            if name in _DETAILS and is_large:
+                result[name] = variable.chunk({"observation": _CHUNK_ROWS})
+            else:
+                values = variable.values
+                is_text = values.dtype.kind in "TU"
+                result[name] = (
+                    variable.dims,
+                    values.astype(object) if is_text else values,
+                    variable.attrs,
+                )
+    return result
+
+
+def _encoding(variable: xr.Variable) -> dict:
+    chunks = [_CHUNK_ROWS if dim == "observation" else size for dim, size in variable.sizes.items()]
+    return {"chunks": tuple(np.minimum(chunks, variable.shape).tolist()), "_FillValue": None}
+
+
+def _attributes(store: Location) -> dict | None:
+    attributes = (read_json(store / "zarr.json") or {}).get("attributes", {})
+    return attributes if "format_version" in attributes else None
+
+
+def _stream(root: zarr.Group, variables: list[xr.DataArray], backend: Backend) -> None:
+    """Write variables side by side, so that the work that they share is done once."""
+    appenders = [
+        Appender(
+            root.create_array(
+                str(variable.name),
+                shape=variable.shape,
+                chunks=(min(_CHUNK_ROWS, len(variable)), variable.shape[1]),
+                dtype=variable.dtype,
+                dimension_names=[str(dim) for dim in variable.dims],
+                attributes=variable.attrs,
+            )
+        )
+        for variable in variables
+    ]
+    joined = da.concatenate([variable.data for variable in variables], axis=1)
+    cuts = np.cumsum([variable.shape[1] for variable in variables])[:-1]
+    for block in Blocks.of(joined, backend).stream():
+        for appender, part in zip(appenders, np.hsplit(block, cuts), strict=True):
+            appender.append(part)
+    for appender in appenders:
+        appender.finish()
+
+
+@contextmanager
+def _without_format_warnings() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        yield

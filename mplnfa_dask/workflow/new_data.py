@@ -1,0 +1,71 @@
+"""Use a finished result: on new counts, to draw counts, or to look up its own observations."""
+
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.counts import Counts, is_unnamed
+from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.model.draws import draw_counts
+from mplnfa_dask.preprocessing.covariates import read_covariates
+from mplnfa_dask.preprocessing.offsets import Offsets
+from mplnfa_dask.preprocessing.per_row import positions_by_name
+from mplnfa_dask.preprocessing.prepare import prepare_new
+from mplnfa_dask.storage.layout import coordinates, names, parameters_of, recipe_of
+from mplnfa_dask.workflow.assignment import assignments, collect
+
+
+def predict_fields(
+    result: xr.Dataset,
+    counts: Counts,
+    backend: Backend,
+    log_offset: Any,
+    covariates: Any,
+    fields: dict[str, type],
+) -> dict[str, np.ndarray]:
+    rows = prepare_new(recipe_of(result), counts, backend, log_offset, covariates)
+    return collect(rows, parameters_of(result), fields)
+
+
+def predict_dataset(
+    result: xr.Dataset, counts: Counts, backend: Backend, log_offset: Any, covariates: Any
+) -> xr.Dataset:
+    """Return labels, probabilities and scores of new counts, laid out as in a result."""
+    rows = prepare_new(recipe_of(result), counts, backend, log_offset, covariates)
+    return xr.Dataset(
+        assignments(rows, rows, parameters_of(result)),
+        coordinates(observation=counts.observations),
+        {"format_version": result.attrs["format_version"], "predicted_by": result.attrs["run"]},
+    )
+
+
+def draw_from(
+    result: xr.Dataset, n_rows: int, log_offset: Any, covariates: Any, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    recipe, parameters = recipe_of(result), parameters_of(result)
+    rows = pd.RangeIndex(n_rows)
+    blank = Counts(da.zeros((n_rows, parameters.n_features)), rows, recipe.features)
+    offsets = Offsets.read(log_offset, blank)
+    codes = recipe.coding.encode(read_covariates(covariates, rows), rows)
+    shifts = recipe.coding.expand(codes) @ parameters.coefficients.T
+    shifts += recipe.feature_offsets if offsets.by_feature is None else offsets.by_feature
+    if offsets.by_row is not None:
+        shifts += offsets.by_row[:, None]
+    if offsets.by_entry is not None:
+        shifts += np.asarray(offsets.by_entry)
+    rng = np.random.default_rng(seed)
+    labels = rng.choice(parameters.n_clusters, n_rows, p=parameters.weights)
+    return draw_counts(parameters, labels, shifts, rng), labels
+
+
+def details_for(result: xr.Dataset, wanted: pd.Index) -> list[np.ndarray]:
+    """Return the labels, probabilities and factor scores of the training rows named `wanted`."""
+    known = names(result, "observation")
+    # An AnnData without names of its own has its row numbers, as text.
+    if is_unnamed(known) and wanted.isin(numbers := known.astype(str)).all():
+        known = numbers
+    rows = positions_by_name(known, wanted, "The fit")
+    return [result[name].values[rows] for name in ("labels", "probabilities", "factor_scores")]

@@ -1,0 +1,278 @@
+"""What `MPLNFA` and `MPLNFASearch` share: all but the choice of cells."""
+
+import copy
+import os
+import warnings
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from mplnfa_dask.arguments import seed_from, whole_number
+from mplnfa_dask.counts import is_unnamed
+from mplnfa_dask.errors import MPLNFAWarning
+from mplnfa_dask.execution.backend import open_backend
+from mplnfa_dask.io.annotate import put_into_anndata
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.read import read_counts
+from mplnfa_dask.model.criteria import CRITERIA
+from mplnfa_dask.progress import open_progress
+from mplnfa_dask.storage import layout
+from mplnfa_dask.storage.files import check_writable
+from mplnfa_dask.storage.results import write_result
+from mplnfa_dask.workflow.new_data import details_for, draw_from, predict_fields
+from mplnfa_dask.workflow.request import Request
+from mplnfa_dask.workflow.result import build_result
+from mplnfa_dask.workflow.run import Run
+
+
+class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
+    """The methods of both estimators. The fitted state is one xarray Dataset."""
+
+    client: Any
+    checkpoint: str | os.PathLike | None
+    progress: bool | str
+    random_state: Any
+    storage_options: dict | None
+
+    def fit(
+        self,
+        counts: Any,
+        y: Any = None,
+        *,
+        log_offset: Any = None,
+        covariates: Any = None,
+        initial_labels: Any = None,
+    ) -> Self:
+        """Fit the model.
+
+        Parameters
+        ----------
+        counts : array, DataFrame, sparse matrix, DataArray, AnnData, path or URL, of shape (n, d)
+            Anything that `open_counts` reads, with observations in rows.
+        y : ignored
+            Present for scikit-learn's pipelines.
+        log_offset : array of shape (n,), (1, d) or (n, d), optional
+            Known natural logs that are added to the log rates, such as log library sizes.
+        covariates : DataFrame or array of shape (n, p), optional
+            Known influences to adjust for. Text, boolean and categorical columns are coded by
+            level; give a numbered batch the dtype "category".
+        initial_labels : array of shape (n,), optional
+            A further start for the cells with that many clusters. Missing labels are allowed.
+
+        Returns
+        -------
+        self
+
+        Notes
+        -----
+        pandas and xarray arguments are matched to the counts by name where both have names,
+        and otherwise by position.
+        """
+        _warn_if_offsets(y)
+        data = read_counts(counts, storage_options=self.storage_options)
+        request = Request.of(self.get_params(), data.shape, covariates is not None)
+        folder = self.checkpoint and Location.of(self.checkpoint, self.storage_options)
+        if folder:
+            check_writable(folder)
+        with open_backend(self.client) as backend, open_progress(self.progress) as progress:
+            run = Run(data, request, backend, progress, log_offset, covariates, initial_labels)
+            if folder:
+                run.use_checkpoint(folder)
+            self._adopt(build_result(run, run.fit_grid()))
+        for message in self._result.attrs["warnings"]:
+            warnings.warn(message, MPLNFAWarning, stacklevel=2)
+        return self
+
+    def fit_predict(self, counts: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """Fit as `fit` does, and return the labels, of shape (n,)."""
+        return self.fit(counts, y, **fit_arguments).labels_
+
+    def fit_transform(self, counts: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+        """Fit as `fit` does, and return the factor scores, of shape (n, K)."""
+        self.fit(counts, y, **fit_arguments)
+        fit_arguments.pop("initial_labels", None)
+        return self.transform(counts, **fit_arguments)
+
+    def predict(self, counts: Any, log_offset: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return the most probable cluster of each observation.
+
+        Parameters
+        ----------
+        counts : as for `fit`, of shape (m, d)
+            Named features may come in any order, and among others. They are normalised against
+            the training data's reference. No row's result depends on the other rows.
+        log_offset, covariates : as for `fit`
+
+        Returns
+        -------
+        ndarray of shape (m,)
+        """
+        return self._predict("labels", np.int32, counts, log_offset, covariates)
+
+    def predict_proba(
+        self, counts: Any, log_offset: Any = None, covariates: Any = None
+    ) -> np.ndarray:
+        """Return the probability of each cluster, of shape (m, G). Arguments as for `predict`."""
+        return self._predict("probabilities", np.float64, counts, log_offset, covariates)
+
+    def transform(self, counts: Any, log_offset: Any = None, covariates: Any = None) -> np.ndarray:
+        """Return the factor scores in the most probable cluster, of shape (m, K).
+
+        Arguments are as for `predict`. Scores of different clusters are on the same axes only
+        if the model shares its loadings.
+        """
+        return self._predict("factor_scores", np.float64, counts, log_offset, covariates)
+
+    def score_samples(
+        self, counts: Any, log_offset: Any = None, covariates: Any = None
+    ) -> np.ndarray:
+        """Return each observation's ELBO, of shape (m,). Arguments as for `predict`."""
+        return self._predict("evidence", np.float64, counts, log_offset, covariates)
+
+    def score(
+        self, counts: Any, y: Any = None, *, log_offset: Any = None, covariates: Any = None
+    ) -> float:
+        """Return the mean of `score_samples`: a lower bound on the mean log-likelihood."""
+        _warn_if_offsets(y)
+        return float(self.score_samples(counts, log_offset, covariates).mean())
+
+    def sample(
+        self,
+        n_samples: int = 1,
+        *,
+        log_offset: Any = None,
+        covariates: Any = None,
+        random_state: Any = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Draw new observations from the fitted model.
+
+        Parameters
+        ----------
+        n_samples : int, default 1
+        log_offset, covariates : as for `fit`, for the new rows and the fitted features
+        random_state : int or Generator, optional
+            By default the estimator's own.
+
+        Returns
+        -------
+        counts : ndarray of shape (n_samples, d)
+        labels : ndarray of shape (n_samples,)
+        """
+        seed = seed_from(self.random_state if random_state is None else random_state)
+        n_rows = whole_number("n_samples", n_samples, 1)
+        return draw_from(self._fitted(), n_rows, log_offset, covariates, seed)
+
+    def annotate(self, adata: Any, key: str = "mplnfa") -> None:
+        """Put the training results into the AnnData that they came from, in place.
+
+        Parameters
+        ----------
+        adata : anndata.AnnData
+            Its observations are matched by name, so it may be reordered or a subset.
+        key : str, default "mplnfa"
+            Sets ``obs[key]``, ``obs[key + "_probability"]``, ``obsm[key + "_probabilities"]``
+            of shape (n, G) and ``obsm["X_" + key]`` of shape (n, K).
+        """
+        names = getattr(adata, "obs_names", pd.RangeIndex(0))
+        labels, probabilities, scores = details_for(self._fitted(), names)
+        put_into_anndata(adata, labels, probabilities, scores, key)
+
+    def to_xarray(self) -> xr.Dataset:
+        """Return the parameters, labels and all else, with names; see docs/results.md."""
+        return self._fitted().copy()
+
+    def save(
+        self,
+        path: str | os.PathLike,
+        *,
+        overwrite: bool = False,
+        storage_options: dict | None = None,
+    ) -> None:
+        """Write the result to a Zarr store that `load` and ``xarray.open_zarr`` open.
+
+        Parameters
+        ----------
+        path : path or URL
+        overwrite : bool, default False
+            Replace an earlier store. It stays readable until the new one is complete.
+        storage_options : dict, optional
+            For fsspec; by default the estimator's own.
+        """
+        target = Location.of(path, storage_options or self.storage_options)
+        with open_backend(self.client) as backend:
+            write_result(self._fitted(), target, backend, overwrite)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names of the columns of `transform`, of shape (K,)."""
+        return np.array([f"factor{k}" for k in range(self._fitted().sizes["factor"])], dtype=object)
+
+    def _keep_arguments(self, arguments: dict[str, Any]) -> None:
+        """Store a constructor's arguments untouched, as scikit-learn requires."""
+        for name in arguments.keys() - {"self"}:
+            setattr(self, name, arguments[name])
+
+    def _adopt(self, result: xr.Dataset) -> Self:
+        """Take a result as the fitted state, and show it as scikit-learn's attributes."""
+        self._result = result
+        for name in ("weights", "means", "loadings", "noise_variances", "labels", "elbo_trace"):
+            setattr(self, f"{name}_", result[name].values)
+        row = layout.models_of(result).iloc[result.attrs["best_candidate"]].to_dict()
+        for name in ("elbo", "n_iter", "n_parameters", "status", *CRITERIA):
+            setattr(self, f"{name}_", row[name])
+        self.converged_ = row["status"] == "converged"
+        recipe = layout.recipe_of(result)
+        self.features_, self.observations_ = recipe.features, layout.names(result, "observation")
+        self.coefficients_ = pd.DataFrame(
+            layout.parameters_of(result).coefficients, recipe.features, recipe.coding.terms
+        )
+        self.n_features_in_ = len(recipe.input_features)
+        self.__dict__.pop("feature_names_in_", None)
+        if not is_unnamed(recipe.input_features):
+            self.feature_names_in_ = recipe.input_features.to_numpy(object)
+        return self
+
+    def _fitted(self) -> xr.Dataset:
+        check_is_fitted(self)
+        return self._result
+
+    def _predict(
+        self, field: str, dtype: type, counts: Any, log_offset: Any, covariates: Any
+    ) -> np.ndarray:
+        result, data = self._fitted(), read_counts(counts, storage_options=self.storage_options)
+        with open_backend(self.client) as backend:
+            return predict_fields(result, data, backend, log_offset, covariates, {field: dtype})[
+                field
+            ]
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = tags.input_tags.positive_only = True
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        # A client cannot be copied, and clones should share it anyway.
+        params = self.get_params()
+        client = params.pop("client")
+        clone = type(self)(**copy.deepcopy(params), client=client)
+        for setting in ("_metadata_request", "_sklearn_output_config"):
+            if hasattr(self, setting):
+                setattr(clone, setting, copy.deepcopy(getattr(self, setting)))
+        return clone
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A connection cannot be pickled, and credentials must not be.
+        return super().__getstate__() | {"client": None, "storage_options": None}
+
+
+def _warn_if_offsets(y: Any) -> None:
+    values = np.asarray(y)
+    if values.dtype.kind == "f" and np.any(values % 1 > 0):
+        warnings.warn(
+            "The second argument, y, is ignored. If these are offsets, pass them as log_offset=.",
+            MPLNFAWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,135 @@
+"""Start or reach the Dask cluster that the flags describe."""
+
+import logging
+import socket
+import time
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+
+import dask
+import distributed
+from dask.system import CPU_COUNT
+from dask.utils import parse_bytes
+from distributed.comm import CommClosedError
+
+from mplnfa_dask.cli.inputs import say
+from mplnfa_dask.errors import ClusterError, InputError
+from mplnfa_dask.execution.backend import Backend, Cluster, Threads
+
+_DASHBOARD_PORT = 8787
+_MIN_WORKER_BYTES = 2**29
+
+
+@contextmanager
+def backend_for(args: Namespace) -> Iterator[Backend]:
+    """Yield a backend whose workers are ready, and afterwards stop whatever was started."""
+    address = args.scheduler or (
+        None if args.scheduler_file else dask.config.get("scheduler-address", None)
+    )
+    with ExitStack() as stack:
+        if address or args.scheduler_file:
+            client = stack.enter_context(_connect(address, args))
+        elif args.workers == 0:
+            yield stack.enter_context(Threads())
+            return
+        else:
+            cluster = stack.enter_context(_start(args))
+            # Workers that are stopped in the middle of a task would each log a complaint.
+            stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
+            client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
+        backend = stack.enter_context(Cluster(client))
+        say(args, f"Running on {backend.n_threads} threads. Dashboard: {client.dashboard_link}")
+        try:
+            yield backend
+        except distributed.KilledWorker:
+            raise ClusterError(
+                "The same task ended several workers in turn, most likely by using up their "
+                "memory. Give them more (--memory-limit), and run the command again to resume."
+            ) from None
+        except (CommClosedError, distributed.CancelledError):
+            raise ClusterError(
+                "The connection to the scheduler was lost. Run the command again to resume."
+            ) from None
+
+
+def _start(args: Namespace) -> distributed.LocalCluster:
+    try:
+        memory = parse_bytes(args.memory_limit) if args.memory_limit else None
+    except ValueError:
+        memory = 0
+    if memory is not None and memory < _MIN_WORKER_BYTES:
+        raise InputError(
+            f"--memory-limit must be a size of 512MiB or more, not {args.memory_limit}."
+        )
+    affordable = distributed.system.MEMORY_LIMIT // (memory or 2**30)
+    n_workers = args.workers or max(1, min(CPU_COUNT, affordable))
+    try:
+        return distributed.LocalCluster(
+            n_workers=n_workers,
+            threads_per_worker=1,
+            memory_limit=memory or distributed.system.MEMORY_LIMIT // n_workers,
+            host="127.0.0.1",
+            dashboard_address=args.dashboard_address or f"127.0.0.1:{_dashboard_port()}",
+            silence_logs=logging.ERROR,
+        )
+    except (OSError, RuntimeError, ValueError) as error:
+        raise ClusterError(
+            f"The local cluster did not start: {error.__cause__ or error}. Check "
+            "--dashboard-address, or use --workers 0 to run without a cluster."
+        ) from None
+
+
+def _dashboard_port() -> int:
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind(("127.0.0.1", _DASHBOARD_PORT))
+        except OSError:
+            return 0
+    return _DASHBOARD_PORT
+
+
+@contextmanager
+def _connect(address: str | None, args: Namespace) -> Iterator[distributed.Client]:
+    if args.scheduler and args.scheduler_file:
+        raise InputError("Give either --scheduler or --scheduler-file, not both.")
+    if args.memory_limit or args.dashboard_address:
+        raise InputError(
+            "--memory-limit and --dashboard-address apply to a cluster that mplnfa starts. "
+            "For a running scheduler, give them to dask worker and dask scheduler."
+        )
+    deadline = time.monotonic() + args.wait
+    # Dask itself would wait for the file without end.
+    while not address and not Path(args.scheduler_file).is_file():
+        if time.monotonic() > deadline:
+            raise ClusterError(
+                f"The scheduler file {args.scheduler_file} did not appear within {args.wait} s. "
+                "Check that the scheduler has started, or raise --wait."
+            )
+        time.sleep(0.1)
+    timeout = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    place = {"address": address} if address else {"scheduler_file": args.scheduler_file}
+    try:
+        with dask.config.set({"scheduler-address": None}):
+            client = distributed.Client(
+                **place, timeout=max(1, min(timeout, args.wait)), set_as_default=False
+            )
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
+        raise ClusterError(
+            f"Cannot reach the scheduler at {address or args.scheduler_file}: {error}. Check the "
+            "address, that it is running, and Dask's TLS settings if it uses TLS."
+        ) from None
+    with client:
+        wanted = args.workers or 1
+        if len(client.nthreads()) < wanted:
+            say(args, f"Waiting up to {args.wait} s for {wanted} worker{'s' * (wanted > 1)}")
+        while (present := len(client.nthreads())) < wanted:
+            if time.monotonic() > deadline:
+                raise ClusterError(
+                    f"{present} of {wanted} workers joined within {args.wait} s. Check their logs "
+                    "and the queue, or raise --wait."
+                )
+            time.sleep(0.2)
+        yield client

@@ -1,0 +1,45 @@
+"""``mplnfa demo``: simulate a cohort, cluster it, and compare the clusters with the truth."""
+
+from argparse import Namespace
+
+from sklearn.metrics import adjusted_rand_score
+
+from mplnfa_dask.cli import fit
+from mplnfa_dask.cli.inputs import say
+from mplnfa_dask.cli.parser import build_parser
+from mplnfa_dask.cli.simulate import write_cohort
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.simulation import simulate
+from mplnfa_dask.storage.files import list_names, write_bytes
+from mplnfa_dask.storage.layout import cell_of
+
+_MARKER = "demo.txt"
+
+
+def run(args: Namespace) -> None:
+    folder = Location.of(args.out, args.storage_options)
+    if (present := list_names(folder)) and _MARKER not in present:
+        raise InputError(f"{folder} holds other files than a demo's. Choose another --out.")
+    write_bytes(folder / _MARKER, b"Made by mplnfa demo, which replaces what is in this folder.\n")
+
+    cohort = simulate(
+        n_observations=2000,
+        n_features=30,
+        n_factors=2,
+        model="UUC",
+        weights=(4, 3, 2, 1),
+        mean=2.5,
+        separation=0.6,
+    )
+    store = f"{args.out.rstrip('/')}/counts.zarr"
+    write_cohort(cohort, store, True, args.storage_options)
+    say(args, f"Simulated a cohort with {cell_of(cohort)} into {folder / 'counts.zarr'}")
+
+    argv = ["fit", store, "--out", args.out, "--clusters", "2-5", "--factors", "1-3", "--overwrite"]
+    result = fit.run(
+        Namespace(**vars(build_parser().parse_args(argv)) | vars(args) | {"argv": argv})
+    )
+    assert result is not None
+    agreement = adjusted_rand_score(cohort["true_cluster"].values, result["labels"].values)
+    say(args, f"ARI against the true clusters: {agreement:.3f}")

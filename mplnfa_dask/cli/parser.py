@@ -1,0 +1,174 @@
+"""The commands and their flags."""
+
+from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction
+from typing import Any, NoReturn
+
+from mplnfa_dask._version import __version__
+from mplnfa_dask.cli import values
+
+
+class _Parser(ArgumentParser):
+    def __init__(self, **options: Any) -> None:
+        # Abbreviated flags would stop working whenever a new one began alike.
+        super().__init__(allow_abbrev=False, **options)
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mplnfa: error: {message}. See {self.prog} --help.\n")
+
+
+def build_parser() -> ArgumentParser:
+    parser = _Parser(
+        prog="mplnfa",
+        description="Cluster count matrices with mixtures of Poisson-log normal factor analyzers.",
+    )
+    parser.add_argument("--version", action="version", version=f"mplnfa-dask {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary, groups in (
+        ("demo", "cluster a simulated cohort", [_demo, _cluster]),
+        ("fit", "search a grid of models, and write labels and a report",
+         [_counts, _out, _grid, _preparation, _samples, _columns, _fitting, _reading, _cluster]),
+        ("merge", "finish a fit that was run in shards", [_merge, _cluster]),
+        ("predict", "assign new observations to fitted clusters",
+         [_result, _counts, _out, _samples, _reading, _cluster]),
+        ("report", "make report.html again", [_report]),
+        ("convert", "write counts of any format as a Zarr store", [_convert, _reading]),
+        ("simulate", "write a simulated cohort as a Zarr store", [_simulate]),
+    ):  # fmt: skip
+        command = commands.add_parser(name, help=summary, description=f"{summary.capitalize()}.")
+        for add_group in groups:
+            add_group(command)
+        _common(command, may_overwrite=name not in ("demo", "report"))
+    return parser
+
+
+def _common(parser: ArgumentParser, may_overwrite: bool) -> None:
+    add = parser.add_argument
+    if may_overwrite:
+        add("--overwrite", action="store_true", help="replace an earlier output")
+    add("--storage-options", type=values.json_object, metavar="JSON", help="fsspec's, for URLs")
+    add("-q", "--quiet", action="store_true", help="print only warnings and errors")
+
+
+def _counts(parser: ArgumentParser) -> None:
+    parser.add_argument("counts", metavar="COUNTS", help="a table, Zarr, h5ad or 10x; path or URL")
+
+
+def _result(parser: ArgumentParser) -> None:
+    parser.add_argument("result", metavar="RESULT", help="a result.zarr, or the folder with it")
+
+
+def _out(parser: ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder or URL to write to")
+
+
+def _demo(parser: ArgumentParser) -> None:
+    help_text = "the folder to write to, whose earlier demo is replaced (default: mplnfa-demo)"
+    parser.add_argument("--out", default="mplnfa-demo", metavar="DIR", help=help_text)
+
+
+def _grid(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("the grid").add_argument
+    add("--clusters", type=values.numbers, metavar="G", help="like 3, 1-8 or 2,4,7 (default: 1-8)")
+    add("--factors", type=values.numbers, metavar="K", help="likewise (default: 1-10)")
+    add("--models", type=values.models, help="all (the default), or like UUU,CUU")
+    add("--criterion", type=str.lower, help="bic (the default), icl, aic or aic3")
+
+
+def _preparation(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("normalisation").add_argument
+    add("--normalize", type=str.lower, metavar="METHOD",
+        help="none (the default), total, tmm, upper_quartile, rle or poscounts")  # fmt: skip
+    add("--normalize-axis", metavar="AXIS", help="observation (the default), or feature")
+    add("--top-features", type=int, metavar="N", help="keep the N most variable features")
+
+
+def _samples(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--samples", metavar="TABLE", help="a table with a row for each observation, by name")
+    add("--log-offset", metavar="COLUMN", help="its column of known log offsets")
+
+
+def _columns(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("further columns of --samples").add_argument
+    add("--covariates", type=values.names, metavar="A,B", help="adjust for these")
+    add("--categorical", type=values.names, metavar="A,B", help="numbers that name categories")
+    add("--start-from", metavar="COLUMN", help="try these labels as a further start")
+    _survival(add)
+
+
+def _survival(add: Any) -> None:
+    add("--survival", type=values.two_names, metavar="TIME,EVENT", help="add survival curves")
+
+
+def _fitting(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("fitting").add_argument
+    add("--method", type=str.lower, help="scoring (the default), or aecm as in the paper")
+    add("--seed", type=values.natural, metavar="N", help="(default: 0)")
+    add("--n-init", type=int, metavar="N", help="starts for each cell (default: 6)")
+    add("--tol", type=float, help="the least gain in ELBO per observation (default: 1e-5)")
+    add("--max-iter", type=int, metavar="N", help="the most passes of a climb (default: 1000)")
+    add("--sample-size", type=int, metavar="N", help="rows on which starts are tried")
+    add("--parallel", help="auto (the default), fits or chunks")
+    add("--shard", type=values.shard, metavar="I/N", help="fit share I of N, from 0; then merge")
+    add("--no-report", action="store_true", help="do not write report.html")
+
+
+def _reading(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("reading the counts").add_argument
+    add("--transpose", action=BooleanOptionalAction, help="the file's columns are the observations")
+    add("--layer", metavar="NAME", help="an AnnData's layer, or raw")
+    add("--variable", metavar="NAME", help="a Zarr group's variable")
+    add("--observation-dim", metavar="NAME", help="that variable's dimension of observations")
+    add("--sheet", metavar="NAME", help="a workbook's sheet")
+    add("--strand", choices=("unstranded", "forward", "reverse"), help="for STAR and GDC files")
+    add("--encoding", metavar="NAME", help="of text files, such as cp1252")
+    add("--round", action="store_true", help="round estimated counts, as from salmon or RSEM")
+
+
+def _cluster(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("where to run").add_argument
+    add("--workers", type=values.natural, metavar="N",
+        help="processes to start (default: one per core; 0 for none), or with a scheduler, "
+        "workers to wait for")  # fmt: skip
+    add("--memory-limit", metavar="SIZE", help="for each process that is started, like 2GB")
+    add("--dashboard-address", metavar="HOST:PORT", help="(default: 127.0.0.1:8787)")
+    add("--scheduler", metavar="ADDRESS", help="use a running scheduler")
+    add("--scheduler-file", metavar="PATH", help="likewise, by the file that it wrote")
+    add("--wait", type=values.natural, default=300, metavar="SECONDS",
+        help="how long to wait for its file and workers (default: 300)")  # fmt: skip
+
+
+def _merge(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("out", metavar="DIR", help="the --out of the shards")
+    add("--counts", default=SUPPRESS, metavar="COUNTS", help="where the counts are, if they moved")
+    add("--samples", default=SUPPRESS, metavar="TABLE", help="likewise")
+    add("--no-report", action="store_true", default=SUPPRESS, help="do not write report.html")
+
+
+def _report(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("out", metavar="DIR", help="the folder with result.zarr")
+    add("--samples", metavar="TABLE", help="a table to use instead of the stored one")
+    _survival(add)
+
+
+def _convert(parser: ArgumentParser) -> None:
+    parser.add_argument("counts", metavar="SOURCE")
+    parser.add_argument("store", metavar="STORE.zarr")
+
+
+def _simulate(parser: ArgumentParser) -> None:
+    add = parser.add_argument
+    add("store", metavar="STORE.zarr", help="gets the variables counts and true_cluster")
+    add("--setting", help="the paper's setting1, setting2 or setting3")
+    add("--observations", type=values.natural, metavar="N", default=1000, help="(default: 1000)")
+    add("--features", type=values.natural, metavar="D", help="(default: 20)")
+    add("--clusters", type=int, metavar="G", help="(default: 3)")
+    add("--factors", type=int, metavar="K", help="(default: 2)")
+    add("--model", type=str.upper, help="(default: UUU)")
+    add("--weights", type=values.reals, metavar="A,B", help="relative sizes (default: equal)")
+    add("--mean", type=float, help="of the clusters' log rates (default: 2)")
+    add("--separation", type=float, metavar="SD", help="of the same (default: 1)")
+    add("--sort", action="store_true", help="order the rows by cluster")
+    add("--seed", type=values.natural, default=0, metavar="N", help="(default: 0)")

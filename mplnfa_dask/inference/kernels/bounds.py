@@ -180,7 +180,7 @@ def joint_bounds(
                     n_unsettled += flags[2, lane] > 0
                 # The further behind a pair is, the longer it needs to catch up.
                 lag = (best[i] - value) / reach
-                waits[g, i] = int(min(2 * lag, 12)) if lag > 1 else 0
+                waits[g, i] = int(min(3 * lag, 16)) if lag > 1 else 0
     return joint, n_unsettled
 
 

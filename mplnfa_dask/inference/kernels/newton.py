@@ -63,6 +63,7 @@ class Workspace(NamedTuple):
     gap: np.ndarray  # (d,): log(y + ½) − o − μ
     delta: np.ndarray  # (d,)
     w: np.ndarray  # (d,)
+    a: np.ndarray  # (d,): 1 / (1 + ψw)
     q: np.ndarray  # (d,): λ'C⁻¹λ
     inverse: np.ndarray  # C, then C⁻¹, packed
     doubled: np.ndarray  # C⁻¹ with its off-diagonal entries counted twice
@@ -99,6 +100,7 @@ def new_workspace(d: int, n_factors: int) -> Workspace:
         gap=new_lanes(d),
         delta=new_lanes(d),
         w=new_lanes(d),
+        a=new_lanes(d),
         q=new_lanes(d),
         inverse=new_lanes(n_pairs),
         doubled=new_lanes(n_pairs),
@@ -154,9 +156,8 @@ def feature_state(
     work: Workspace, cluster: Cluster, j: int
 ) -> tuple[Lanes, Lanes, Lanes, Lanes, Lanes]:
     """Return y − w, w, a, the posterior variance s, and r = m − μ."""
-    w, noise = load(work.w, j), cluster.noise[j]
-    a = reciprocal(1.0 + noise * w)
-    s = a * (noise + a * load(work.q, j))
+    w, a = load(work.w, j), load(work.a, j)
+    s = a * (cluster.noise[j] + a * load(work.q, j))
     r = load(work.delta, j) + load(work.gap, j) - 0.5 * s
     return load(work.y, j) - w, w, a, s, r
 
@@ -178,11 +179,13 @@ def linearise(work: Workspace, cluster: Cluster) -> Lanes:
     terms = splat(0.0)
     for first in range(0, d, TILE):
         size, product = min(TILE, d - first), splat(1.0)
+        # Two short loops overlap better in the processor than one long chain would.
+        for j in range(first, first + size):
+            store(work.w, j, (load(work.y, j) + 0.5) * exp(load(work.delta, j)))
         for i in range(size):
-            j = first + i
-            w = (load(work.y, j) + 0.5) * exp(load(work.delta, j))
-            a = reciprocal(1.0 + cluster.noise[j] * w)
-            store(work.w, j, w)
+            w = load(work.w, first + i)
+            a = reciprocal(1.0 + cluster.noise[first + i] * w)
+            store(work.a, first + i, a)
             store(work.tile, i, w * a)
             product *= a
         terms += log(product)

@@ -130,6 +130,9 @@ def _verdict(statistics: Statistics, trace: list[float], threshold: float) -> St
         return Status.EMPTY_CLUSTER
     recent = trace[-1 - _WINDOW :]
     gains = [abs(after - before) for before, after in pairwise(recent)]
-    if gains and (gains[-1] < 0.1 * threshold or sum(gains) < len(gains) * threshold):
-        return Status.CONVERGED
-    return None
+    if not gains:
+        return None
+    # One small gain is often only a pause, unless it is tiny or the gains are collapsing.
+    is_collapsing = len(gains) > 1 and gains[-1] < min(threshold, 0.05 * gains[-2])
+    is_flat = gains[-1] < 0.1 * threshold or sum(gains) < len(gains) * threshold
+    return Status.CONVERGED if is_collapsing or is_flat else None

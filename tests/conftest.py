@@ -5,6 +5,8 @@ import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
 
+from mplnfa_dask import simulate
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
 settings.load_profile("seeded")
 
@@ -28,3 +30,18 @@ def client():
         Client(cluster, set_as_default=False) as client,
     ):
         yield client
+
+
+@pytest.fixture(scope="session")
+def cohort():
+    """Three clear clusters, with names and library sizes."""
+    data = simulate(n_observations=400, n_features=12, separation=1.5, offset_sd=0.4)
+    return data.assign_coords(
+        observation=[f"s{i}" for i in range(400)], feature=[f"f{j}" for j in range(12)]
+    )
+
+
+@pytest.fixture(scope="session")
+def table(cohort):
+    """The cohort's counts as a DataFrame. Copy it before changing it."""
+    return cohort["counts"].to_pandas()

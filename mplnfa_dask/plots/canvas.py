@@ -1,0 +1,115 @@
+"""What all plots share: their axes, their legend, and users' names drawn as plain text."""
+
+import unicodedata
+import warnings
+from collections.abc import Iterable, Sequence
+from functools import cache
+
+from matplotlib import font_manager
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.ft2font import FT2Font
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
+
+from mplnfa_dask.errors import MPLNFAWarning
+
+MISSING_FONT = "No installed font has some letters"
+_PLACEHOLDER_FONT = "Last Resort High-Efficiency"
+_LEGEND_ROWS = 15
+
+
+def axes_or_new(ax: Axes | None, size: tuple[float, float] = (6.4, 4.0)) -> Axes:
+    if ax is None:
+        # Only here, so that a caller who brings axes never meets pyplot or a backend.
+        from matplotlib import pyplot
+
+        ax = pyplot.figure(figsize=size, layout="constrained").add_subplot()
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def shorten(name: object, limit: int = 28) -> str:
+    """Cut the middle out of a long name, since names often differ only at one end."""
+    # Control characters would break a line, or the XML of an SVG file.
+    text = "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in str(name))
+    half = (limit - 1) // 2
+    return text if len(text) <= limit else f"{text[: limit - 1 - half]}…{text[-half:]}"
+
+
+def keep_literal(texts: Iterable[Text]) -> None:
+    """Turn off TeX and mathtext, and add fonts for the letters that the usual one lacks."""
+    texts = list(texts)
+    for text in texts:
+        text.set(parse_math=False, usetex=False)
+    letters = {ord(c) for text in texts for c in text.get_text() if not c.isascii()}
+    if letters:
+        usual = _letters_in(font_manager.findfont(texts[0].get_fontproperties()))
+        fallbacks = _fonts_for(frozenset(letters - usual))
+        for text in texts:
+            text.set_fontfamily([*text.get_fontfamily(), *fallbacks])
+
+
+def name_rows(ax: Axes, positions: Iterable[float], labels: Iterable[object]) -> None:
+    ax.set_yticks(list(positions), [shorten(label) for label in labels], fontsize="small")
+    ax.tick_params(axis="y", length=0)
+    keep_literal(ax.get_yticklabels())
+
+
+def name_columns(ax: Axes, labels: Sequence[object]) -> None:
+    short = [shorten(label, 22) for label in labels]
+    rotation = 90 if len(short) * max(map(len, short), default=0) > 50 else 0
+    ax.set_xticks(range(len(short)), short, fontsize="small", rotation=rotation)
+    keep_literal(ax.get_xticklabels())
+
+
+def cluster_legend(ax: Axes, n_clusters: int) -> None:
+    ax.legend(
+        title="Cluster",
+        loc="upper left",
+        bbox_to_anchor=(1, 1),
+        frameon=False,
+        fontsize="small",
+        ncols=-(-n_clusters // _LEGEND_ROWS),
+        columnspacing=1,
+        labelspacing=0.35,
+    )
+
+
+def add_color_scale(ax: Axes, image: ScalarMappable, label: str, height: float = 1.0) -> None:
+    """Draw the scale in a child of `ax`, which leaves the rest of the figure as it is."""
+    gap = ScaledTranslation(0.1, 0, ax.figure.dpi_scale_trans)
+    width = 0.12 * ax.figure.dpi / ax.bbox.width
+    bar = ax.inset_axes((1, 0, width, height), transform=ax.transAxes + gap)
+    scale = ax.figure.colorbar(image, cax=bar, label=label, ticks=MaxNLocator(4, symmetric=True))
+    scale.ax.spines["outline"].set_visible(False)
+    bar.tick_params(labelsize="small")
+
+
+@cache
+def _letters_in(font_file: str) -> frozenset[int]:
+    try:
+        return frozenset(FT2Font(font_file).get_charmap())
+    except (OSError, RuntimeError):
+        return frozenset()
+
+
+@cache
+def _fonts_for(letters: frozenset[int]) -> tuple[str, ...]:
+    missing, families, fonts = set(letters), [], font_manager.fontManager.ttflist
+    for font in fonts:
+        is_plain = (font.style, font.weight) == ("normal", 400) and font.name != _PLACEHOLDER_FONT
+        if missing and is_plain and (found := missing & _letters_in(font.fname)):
+            families.append(font.name)
+            missing -= found
+    if missing:
+        warnings.warn(
+            f"{MISSING_FONT} of your names, so they are drawn as boxes. Install one that has "
+            "them, such as a Noto font.",
+            MPLNFAWarning,
+            stacklevel=2,
+        )
+        # Naming matplotlib's own placeholder stops its warning for every single letter.
+        families += {font.name for font in fonts} & {_PLACEHOLDER_FONT}
+    return tuple(families)

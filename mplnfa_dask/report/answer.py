@@ -1,0 +1,157 @@
+"""The answer of a run in a few sentences, for the report and for notebooks."""
+
+import json
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.model.family import Cell
+from mplnfa_dask.plots.association import variance_explained
+from mplnfa_dask.plots.candidates import ranked
+from mplnfa_dask.plots.source import cluster_sizes
+from mplnfa_dask.storage.layout import cell_of
+
+SURE = 0.9
+_SUSPECT_SHARE = 0.5
+_NORMALIZATIONS = {
+    "total": "total counts",
+    "tmm": "TMM",
+    "upper_quartile": "upper quartiles",
+    "rle": "the median of ratios (RLE)",
+    "poscounts": "the median of ratios of positive counts",
+}
+
+
+@dataclass(frozen=True)
+class ClusterRow:
+    number: int
+    size: int
+    share: float
+    mean_probability: float | None
+    n_unsure: int
+
+
+def counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def cell_in(row: Any) -> Cell:
+    return Cell(int(row["n_clusters"]), int(row["n_factors"]), str(row["model"]))
+
+
+def headline(result: xr.Dataset) -> str:
+    sizes = result.sizes
+    return f"{counted(sizes['cluster'], 'cluster')} in {sizes['observation']:,} observations"
+
+
+def cluster_rows(result: xr.Dataset) -> list[ClusterRow]:
+    labels, probability = result["labels"].values, result["probability"].values
+    sizes = cluster_sizes(result)
+    sums = np.bincount(labels, probability, len(sizes))
+    unsure = np.bincount(labels[probability < SURE], minlength=len(sizes))
+    return [
+        ClusterRow(g, size, size / len(labels), sums[g] / size if size else None, int(unsure[g]))
+        for g, size in enumerate(sizes.tolist())
+    ]
+
+
+def model_sentence(result: xr.Dataset) -> str:
+    cell, n_candidates = cell_of(result), result.sizes["candidate"]
+    loadings = "shared" if cell.shares_loadings else "their own"
+    noise = "shared" if cell.shares_noise else "their own"
+    spread = "the same for all features" if cell.is_isotropic else "one for each feature"
+    opening = "The model has"
+    if n_candidates > 1:
+        criterion = result.attrs["criterion"].upper()
+        opening = f"Among {n_candidates:,} candidates, {criterion} chose"
+    meaning = f"the clusters have {loadings} loadings and {noise} noise variances, {spread}"
+    if cell.n_clusters == 1:
+        meaning = f"the noise variances are {spread}"
+    return (
+        f"{opening} {counted(cell.n_clusters, 'cluster')}, {counted(cell.n_factors, 'factor')} "
+        f"and the constraints {cell.model}: {meaning}."
+    )
+
+
+def clarity_sentence(result: xr.Dataset) -> str:
+    criterion, cell = result.attrs["criterion"], cell_of(result)
+    table = ranked(result, criterion).drop(index=result.attrs["best_candidate"])
+    if cell.n_clusters == 1:
+        # With one cluster there is nothing to share, so only the last letter tells models apart.
+        same_size = (table["n_clusters"] == 1) & (table["n_factors"] == cell.n_factors)
+        table = table[~(same_size & table["model"].isin(_ending_in(cell.model[2], table)))]
+    if table.empty:
+        return "No other model was compared with it."
+    second, rivals = table.iloc[0], table[table["n_clusters"] != cell.n_clusters]
+    text = (
+        f"The choice is {_verdict(second['gap'])}: the runner-up, {cell_in(second)}, is "
+        f"{second['gap']:,.1f} higher in {criterion.upper()}."
+    )
+    if rivals.empty:
+        return f"{text} No other number of clusters was compared."
+    if second["n_clusters"] == cell.n_clusters:
+        rival = rivals.iloc[0]
+        text += (
+            f" The number of clusters is {_verdict(rival['gap'])}: the best model with another, "
+            f"{cell_in(rival)}, is {rival['gap']:,.1f} higher."
+        )
+    return text
+
+
+def certainty_sentence(result: xr.Dataset) -> str:
+    probability = result["probability"].values
+    n_sure = int(np.count_nonzero(probability >= SURE))
+    # Rounded down, so that 100% means all.
+    percent = 1000 * n_sure // len(probability) / 10
+    return f"{percent:g}% of the observations are assigned with a probability of {SURE} or more."
+
+
+def input_sentence(result: xr.Dataset) -> str:
+    d, n_input = result.sizes["feature"], result.sizes["input_feature"]
+    features = f"all {d:,}" if d == n_input else f"the {d:,} most variable of {n_input:,}"
+    settings, stored = (json.loads(result.attrs[key]) for key in ("settings", "preprocessing"))
+    steps = []
+    if method := _NORMALIZATIONS.get(settings["normalize"]):
+        of_features = settings["normalize_axis"] == "feature"
+        steps.append(f"normalised by {method}{', with features as libraries' * of_features}")
+    if stored["needs_offsets"] or (not steps and _has_offsets(result)):
+        steps.append("scaled by the given offsets")
+    text = f"The fit used {features} features, {' and '.join(steps) or 'without normalisation'}."
+    if covariates := covariate_names(result):
+        text += f" It is adjusted for {', '.join(covariates)}."
+    return text
+
+
+def covariate_names(result: xr.Dataset) -> list[str]:
+    return [column["name"] for column in json.loads(result.attrs["preprocessing"])["covariates"]]
+
+
+def library_share(result: xr.Dataset) -> float:
+    """Return the share of the variance of log library size that lies between clusters."""
+    totals = np.maximum(result["library_size"].values, 1.0)
+    return variance_explained(np.log(totals), result["labels"].values)
+
+
+def warnings_of(result: xr.Dataset) -> list[str]:
+    messages = [str(message) for message in result.attrs["warnings"]]
+    if not _has_offsets(result) and (share := library_share(result)) >= _SUSPECT_SHARE:
+        messages.append(
+            f"The clusters explain {share:.0%} of the variance of log library size, and the "
+            "counts were not normalised. If library size is technical, set normalize (--normalize)."
+        )
+    return messages
+
+
+def _has_offsets(result: xr.Dataset) -> bool:
+    return bool(result["log_offset"].values.any() or result["feature_log_offset"].values.any())
+
+
+def _ending_in(letter: str, table: pd.DataFrame) -> list[str]:
+    return [model for model in table["model"].unique() if model.endswith(letter)]
+
+
+def _verdict(gap: float) -> str:
+    return "close" if gap < 6 else "fairly clear" if gap < 10 else "clear"

@@ -1,0 +1,21 @@
+"""The templates of the report and the notebook summary."""
+
+from functools import cache
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+from mplnfa_dask.plots.palette import cluster_color, text_color_on
+
+
+@cache
+def templates() -> Environment:
+    environment = Environment(
+        loader=PackageLoader("mplnfa_dask.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["number"] = lambda value, spec=",": format(value, spec).replace("-", "−")
+    environment.globals.update(cluster_color=cluster_color, text_color_on=text_color_on)
+    return environment

@@ -1,5 +1,7 @@
 """How the clusters differ in each feature, by the fitted parameters."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -21,7 +23,7 @@ def log2_levels(result: xr.Dataset) -> np.ndarray:
     means = result["means"].values
     if "coefficients" in result:
         means = means + result["coefficients"].values @ result["covariate_means"].values
-    offset = result["log_offset"].values.mean() + result["feature_log_offset"].values.mean()
+    offset = _mean_offset(result, means)
     # Without the ½, a feature that a cluster lacks would have an arbitrarily large fold change.
     return np.logaddexp(means + offset, np.log(0.5)) / np.log(2)
 
@@ -32,7 +34,7 @@ def contrasts(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray]:
     With one cluster the changes are 0, and the second array is the spread itself.
     """
     weights, levels = result["weights"].values, log2_levels(result)
-    variances = result["noise_variances"].values + np.square(result["loadings"].values).sum(axis=2)
+    variances = _variances(result)
     if len(weights) == 1:
         return np.zeros_like(levels), np.sqrt(variances)
     others = (1 - np.eye(len(weights))) * np.maximum(weights, 1e-300)
@@ -57,3 +59,18 @@ def telling_features(result: xr.Dataset, among: np.ndarray, n_features: int) -> 
     ranks = np.argsort(np.argsort(-np.abs(scores), axis=1), axis=1).min(axis=0)
     top = np.argsort(ranks, kind="stable")[:n_features]
     return top[np.lexsort((-scores[:, top].max(axis=0), scores[:, top].argmax(axis=0)))]
+
+
+def _variances(result: xr.Dataset) -> np.ndarray:
+    return result["noise_variances"].values + np.square(result["loadings"].values).sum(axis=2)
+
+
+def _mean_offset(result: xr.Dataset, means: np.ndarray) -> float:
+    by_feature = result["feature_log_offset"].values.mean()
+    if "log_offset" in result:
+        return result["log_offset"].values.mean() + by_feature
+    if not json.loads(result.attrs["preprocessing"])["needs_offsets"]:
+        return by_feature
+    # Offsets for single counts are not stored, so their level is inferred from the totals.
+    rate = result["weights"].values @ np.exp(means + _variances(result) / 2).mean(axis=1)
+    return np.log(result["library_size"].values.mean() / result.sizes["input_feature"] / rate)

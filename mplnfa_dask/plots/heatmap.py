@@ -117,7 +117,8 @@ def _track(variable: Variable) -> tuple[np.ndarray, Key]:
     elif len(values):
         ends, ramp = (values.min(), values.max()), colormaps["Purples"]
         colors[present] = ramp(np.interp(values, ends, (0.2, 1.0)))
-        key = [(ramp(0.2), f"{ends[0]:,.5g} to"), (ramp(1.0), f"{ends[1]:,.5g}")]
+        low, high = (f"{end:,.0f}" if 100 <= abs(end) < 1e9 else f"{end:.3g}" for end in ends)
+        key = [(ramp(0.2), f"{low} to"), (ramp(1.0), high)]
     return colors, key if present.all() else [*key, ("white", "missing")]
 
 

@@ -5,10 +5,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from mplnfa_dask.model.family import Cell
+from mplnfa_dask.model.family import MODELS, Cell
 from mplnfa_dask.plots.association import variance_explained
 from mplnfa_dask.plots.candidates import ranked
 from mplnfa_dask.plots.source import cluster_sizes
@@ -82,7 +81,9 @@ def clarity_sentence(result: xr.Dataset) -> str:
     if cell.n_clusters == 1:
         # With one cluster there is nothing to share, so only the last letter tells models apart.
         same_size = (table["n_clusters"] == 1) & (table["n_factors"] == cell.n_factors)
-        table = table[~(same_size & table["model"].isin(_ending_in(cell.model[2], table)))]
+        table = table[
+            ~(same_size & table["model"].isin([m for m in MODELS if m[2] == cell.model[2]]))
+        ]
     if table.empty:
         return "No other model was compared with it."
     second, rivals = table.iloc[0], table[table["n_clusters"] != cell.n_clusters]
@@ -146,11 +147,8 @@ def warnings_of(result: xr.Dataset) -> list[str]:
 
 
 def _has_offsets(result: xr.Dataset) -> bool:
-    return bool(result["log_offset"].values.any() or result["feature_log_offset"].values.any())
-
-
-def _ending_in(letter: str, table: pd.DataFrame) -> list[str]:
-    return [model for model in table["model"].unique() if model.endswith(letter)]
+    is_given = json.loads(result.attrs["preprocessing"])["needs_offsets"]
+    return bool(is_given or "log_offset" in result or result["feature_log_offset"].values.any())
 
 
 def _verdict(gap: float) -> str:

@@ -77,15 +77,15 @@ def _choice(result: xr.Dataset) -> dict[str, Any]:
 def _features(result: xr.Dataset, tracks: Any) -> dict[str, Any]:
     n_clusters, d = result.sizes["cluster"], result.sizes["feature"]
     n_shown, n_tracks = min(d, _N_FEATURES), 0 if tracks is None else tracks.shape[1]
-    heatmap_size = (7.2, max(1.6, _ROW_INCHES * (n_shown + n_tracks + 2)))
-    bars_size = (1.9, 0.17 * min(d, _N_MARKERS) + 0.1)
+    heatmap_size = (8.0, max(1.6, _ROW_INCHES * (n_shown + n_tracks + 2)))
+    bars_size = (2.1, 0.17 * min(d, _N_MARKERS) + 0.1)
     contrasted = range(n_clusters if n_clusters > 1 else 0)
     return {
         "n_shown": n_shown,
         "n_all": d,
         "n_tracks": n_tracks,
         "heatmap": draw("Heatmap of log counts", heatmap_size, plots.plot_heatmap, result, tracks),
-        "profiles": draw("Cluster profiles", (7.6, 2.9), plots.plot_profiles, result),
+        "profiles": draw("Cluster profiles", (8.0, 2.9), plots.plot_profiles, result),
         "marker_pictures": [
             draw(f"Markers of cluster {g}", bars_size, plots.plot_markers, result, g)
             for g in contrasted[:_MAX_MARKER_PLOTS]

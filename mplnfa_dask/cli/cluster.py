@@ -1,11 +1,12 @@
 """Start or reach the Dask cluster that the flags describe."""
 
+import json
 import logging
 import socket
 import time
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 import dask
@@ -91,6 +92,22 @@ def _dashboard_port() -> int:
     return _DASHBOARD_PORT
 
 
+def _address_in(file: Path, wait: int) -> str:
+    """Dask would wait without end for an absent file, and hardly at all for a partial one."""
+    deadline = time.monotonic() + wait
+    while True:
+        with suppress(KeyError, OSError, TypeError, ValueError):
+            if isinstance(address := json.loads(file.read_text())["address"], str) and address:
+                return address
+        if time.monotonic() >= deadline:
+            problem = "named no address" if file.exists() else "did not appear"
+            raise ClusterError(
+                f"The scheduler file {file} {problem} within {wait} s. Check that the scheduler "
+                "has started, or raise --wait."
+            )
+        time.sleep(0.1)
+
+
 @contextmanager
 def _connect(address: str | None, args: Namespace) -> Iterator[distributed.Client]:
     if args.scheduler and args.scheduler_file:
@@ -101,24 +118,16 @@ def _connect(address: str | None, args: Namespace) -> Iterator[distributed.Clien
             "For a running scheduler, give them to dask worker and dask scheduler."
         )
     deadline = time.monotonic() + args.wait
-    # Dask itself would wait for the file without end.
-    while not address and not Path(args.scheduler_file).is_file():
-        if time.monotonic() > deadline:
-            raise ClusterError(
-                f"The scheduler file {args.scheduler_file} did not appear within {args.wait} s. "
-                "Check that the scheduler has started, or raise --wait."
-            )
-        time.sleep(0.1)
+    address = address or _address_in(Path(args.scheduler_file), args.wait)
     timeout = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
-    place = {"address": address} if address else {"scheduler_file": args.scheduler_file}
     try:
         with dask.config.set({"scheduler-address": None}):
             client = distributed.Client(
-                **place, timeout=max(1, min(timeout, args.wait)), set_as_default=False
+                address, timeout=max(1, min(timeout, args.wait)), set_as_default=False
             )
     except (OSError, RuntimeError, TypeError, ValueError) as error:
         raise ClusterError(
-            f"Cannot reach the scheduler at {address or args.scheduler_file}: {error}. Check the "
+            f"Cannot reach the scheduler at {address}: {error}. Check the "
             "address, that it is running, and Dask's TLS settings if it uses TLS."
         ) from None
     with client:

@@ -25,7 +25,7 @@ class Variable:
             numbers = np.where(np.isfinite(numbers), numbers, np.nan)
             present = numbers[~np.isnan(numbers)]
             most = min(max(_MAX_CODES, n_clusters), len(present) // 2)
-            if (present != np.round(present)).any() or len(pd.unique(present)) > most:
+            if (present != np.round(present)).any() or not 0 < len(pd.unique(present)) <= most:
                 return cls(name, numbers, None)
             codes, found = pd.factorize(numbers, sort=True)
             levels = tuple(f"{level:.0f}" for level in found)

@@ -51,7 +51,7 @@ def plot_comparison(fit: Any, values: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def plot_library_sizes(fit: Any, *, ax: Axes | None = None) -> Axes:
-    """Plot each cluster's total counts as a box, on a logarithmic scale.
+    """Plot each cluster's total counts as a box, on a logarithmic scale if they vary widely.
 
     Boxes that hardly overlap suggest a missing normalisation. A box spans the quartiles, and its
     whiskers the 5th to the 95th percentile. A total of 0 is drawn as 1.
@@ -68,13 +68,13 @@ def plot_library_sizes(fit: Any, *, ax: Axes | None = None) -> Axes:
     """
     result, ax = result_of(fit), canvas.axes_or_new(ax)
     totals = np.maximum(result["library_size"].values, 1.0)
-    ax.set_yscale("log")
     _draw_boxes(ax, totals, result["labels"].values, result.sizes["cluster"])
-    low, high = ax.get_ylim()
-    steps = (1, 2, 5) if high < 1000 * low else (1,)
-    evenly = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10])
-    ax.yaxis.set_major_locator(evenly if high < 8 * low else LogLocator(subs=steps))
-    ax.yaxis.set_minor_locator(NullLocator())
+    low, high = ax.dataLim.intervaly
+    ax.yaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
+    if high > 10 * low:
+        ax.set_yscale("log")
+        ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 1000 * low else (1,)))
+        ax.yaxis.set_minor_locator(NullLocator())
     ax.yaxis.set_major_formatter(StrMethodFormatter("{x:,.0f}"))
     ax.set_ylabel("Library size")
     return ax

@@ -9,6 +9,7 @@ from matplotlib.colors import to_rgba_array
 from matplotlib.offsetbox import AnchoredOffsetbox, DrawingArea, HPacker, TextArea, VPacker
 from matplotlib.patches import Rectangle
 from matplotlib.text import Text
+from matplotlib.transforms import Bbox
 
 from mplnfa_dask.arguments import whole_number
 from mplnfa_dask.plots import canvas, effects
@@ -101,6 +102,7 @@ def _draw_clusters(ax: Axes, labels: np.ndarray, row: float) -> None:
             va="center" if is_wide else "bottom",
             color=text_color_on(cluster) if is_wide else "black",
             fontsize="small",
+            rotation=0 if is_wide or cluster < 10 else 90,
         )
         if start:
             ax.axvline(start, color="white", linewidth=1.5)
@@ -129,7 +131,7 @@ def _draw_keys(ax: Axes, keys: list[tuple[str, Key]]) -> None:
         lines.append([TextArea(title, textprops={"size": "small", "weight": "bold"})])
         used = len(title)
         for color, level in key:
-            text = canvas.shorten(level, 20)
+            text = canvas.shorten(level)
             if (used := used + len(text) + 5) > _KEY_LETTERS:
                 lines.append([DrawingArea(12, 1)])
                 used = len(text) + 8
@@ -139,5 +141,6 @@ def _draw_keys(ax: Axes, keys: list[tuple[str, Key]]) -> None:
             lines[-1].append(HPacker(children=[swatch, label], pad=0, sep=3))
     box = VPacker(children=[HPacker(children=line, pad=0, sep=9) for line in lines], pad=0, sep=4)
     canvas.keep_literal(box.findobj(Text))
-    below = {"bbox_to_anchor": (0, -0.01), "bbox_transform": ax.transAxes, "borderpad": 0}
-    ax.add_artist(AnchoredOffsetbox("upper left", child=box, frameon=False, **below))
+    below = AnchoredOffsetbox("upper left", child=box, frameon=False, borderpad=0)
+    below.set_bbox_to_anchor(Bbox.from_bounds(0, -0.01, 0, 0), ax.transAxes)
+    ax.add_artist(below)

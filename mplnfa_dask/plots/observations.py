@@ -6,11 +6,13 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
+from scipy.linalg import eigh
 
+from mplnfa_dask.arguments import one_of
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.plots.canvas import axes_or_new, cluster_legend
 from mplnfa_dask.plots.palette import cluster_color, cluster_line, cluster_marker
-from mplnfa_dask.plots.source import by_cluster, position, result_of
+from mplnfa_dask.plots.source import by_cluster, result_of
 
 
 def plot_certainty(fit: Any, *, ax: Axes | None = None) -> Axes:
@@ -39,10 +41,8 @@ def plot_certainty(fit: Any, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def plot_projection(
-    fit: Any, components: tuple[int, int] = (0, 1), *, ax: Axes | None = None
-) -> Axes:
-    """Plot the observations on two principal components of their log counts.
+def plot_projection(fit: Any, view: str = "principal", *, ax: Axes | None = None) -> Axes:
+    """Plot the observations in two dimensions, from their log counts.
 
     The counts are normalised and adjusted for covariates. Of a large cohort, about 2,000
     observations are shown.
@@ -50,8 +50,9 @@ def plot_projection(
     Parameters
     ----------
     fit : fitted MPLNFA or MPLNFASearch, or xarray.Dataset
-    components : pair of int, default (0, 1)
-        Counted from 0, among at most 30. The axes call component 0 "PC1", as is usual.
+    view : {"principal", "discriminant"}, default "principal"
+        The first principal components, which know nothing of the clusters; or the combinations
+        of up to 30 components that best separate the clusters, and so flatter them.
     ax : matplotlib.axes.Axes, optional
         By default those of a new pyplot figure.
 
@@ -59,13 +60,14 @@ def plot_projection(
     -------
     matplotlib.axes.Axes
     """
-    result = result_of(fit)
-    if np.shape(components) != (2,):
-        raise InputError(f"components must be a pair such as (0, 1), not {components!r}.")
+    result, view = result_of(fit), one_of("view", view, ("principal", "discriminant"))
     scores, n_clusters = result["preview_components"].values, result.sizes["cluster"]
-    x, y = (position("each of components", value, scores.shape[1]) for value in components)
-    labels, ax = result["labels"].values[result["preview_rows"].values], axes_or_new(ax, (6, 4.6))
-    for cluster, points in enumerate(by_cluster(scores[:, [x, y]], labels, n_clusters)):
+    labels, names = result["labels"].values[result["preview_rows"].values], ("PC1", "PC2")
+    if view == "discriminant":
+        scores, names = _discriminants(scores.astype(np.float64), labels)
+    # A single observation has a single component.
+    scores, ax = np.pad(scores, ((0, 0), (0, 1)))[:, :2], axes_or_new(ax, (6, 4.6))
+    for cluster, points in enumerate(by_cluster(scores, labels, n_clusters)):
         if not len(points):
             continue
         ax.plot(
@@ -82,6 +84,28 @@ def plot_projection(
         ax.annotate(
             str(cluster), tuple(middle), ha="center", va="center", weight="bold", path_effects=halo
         )
-    ax.set(xlabel=f"PC{x + 1}", ylabel=f"PC{y + 1}")
+    ax.set(xlabel=names[0], ylabel=names[1])
     cluster_legend(ax, n_clusters)
     return ax
+
+
+def _discriminants(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, tuple[str, str]]:
+    clusters, codes = np.unique(labels, return_inverse=True)
+    if len(clusters) == 1:
+        raise InputError(
+            'The view "discriminant" needs two clusters with members. Use "principal".'
+        )
+    # With few rows for each component, any labels at all could be separated.
+    scores = scores[:, : max(2, len(scores) // 10)]
+    scores = scores - scores.mean(axis=0)
+    centres = np.array([part.mean(axis=0) for part in by_cluster(scores, codes, len(clusters))])
+    between, within = centres[codes], scores - centres[codes]
+    ridge = 1e-6 * max(np.square(scores).sum(), 1.0) * np.eye(scores.shape[1])
+    axes = eigh(between.T @ between, within.T @ within + ridge)[1][:, :-3:-1]
+    projected = scores @ axes * np.sqrt(len(scores))
+    if len(clusters) > 2:
+        return projected, ("Discriminant 1", "Discriminant 2")
+    # Two clusters differ along one axis only.
+    rest = scores - projected[:, :1] @ np.linalg.lstsq(projected[:, :1], scores)[0]
+    projected[:, 1] = rest @ np.linalg.svd(rest, full_matrices=False)[2][0]
+    return projected, ("Discriminant", "First component of the rest")

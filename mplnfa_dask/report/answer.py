@@ -88,8 +88,8 @@ def clarity_sentence(result: xr.Dataset) -> str:
         return "No other model was compared with it."
     second, rivals = table.iloc[0], table[table["n_clusters"] != cell.n_clusters]
     text = (
-        f"The choice is {_verdict(second['gap'])}: the runner-up, {cell_in(second)}, is "
-        f"{second['gap']:,.1f} higher in {criterion.upper()}."
+        f"Within this grid the choice is {_verdict(second['gap'])}: the runner-up, "
+        f"{cell_in(second)}, is {second['gap']:,.1f} higher in {criterion.upper()}."
     )
     if rivals.empty:
         return f"{text} No other number of clusters was compared."

@@ -95,12 +95,17 @@ def _features(result: xr.Dataset, tracks: Any) -> dict[str, Any]:
 
 
 def _observations(result: xr.Dataset) -> dict[str, Any]:
+    is_divided = np.ptp(result["labels"].values[result["preview_rows"].values]) > 0
+    views = ("principal", "discriminant") if is_divided else ("principal",)
+    size = (3.1, 3.1) if result.sizes["cluster"] <= 15 else (6.0, 4.4)
     boxes_size = (max(3.6, samples.boxes_width(result.sizes["cluster"])), 2.2)
     return {
         "n_shown": result.sizes["preview_row"],
         "n_all": result.sizes["observation"],
         "certainty": draw("Certainty of assignments", (3.9, 2.6), plots.plot_certainty, result),
-        "projection": draw("Principal components", (5.8, 4.0), plots.plot_projection, result),
+        "projections": [
+            draw(f"The {view} view", size, plots.plot_projection, result, view) for view in views
+        ],
         "libraries": draw("Library size by cluster", boxes_size, plots.plot_library_sizes, result),
         "library_share": answer.library_share(result),
     }

@@ -1,0 +1,103 @@
+"""Shards and their merge, in a common folder."""
+
+import shutil
+
+import pytest
+
+from mplnfa_dask.cli import main
+
+
+@pytest.fixture
+def out(tmp_path):
+    return tmp_path / "out"
+
+
+@pytest.fixture
+def fit(counts, grid, out):
+    def fit(*flags, counts=counts):
+        return main(["fit", str(counts), "--out", str(out), *grid, "--workers", "0", *flags])
+
+    return fit
+
+
+@pytest.fixture
+def merge(out):
+    return lambda *flags: main(["merge", str(out), "--workers", "0", *flags])
+
+
+def saved_fits(out):
+    return {path: path.stat().st_ino for path in out.glob("checkpoints/*/*.npz")}
+
+
+def test_shards_at_the_same_time(
+    start, deploy, counts, grid, out, merge, capsys, assert_like_one_run
+):
+    """Shard 0 runs twice at once, as when a batch system wrongly takes an attempt for lost."""
+    command = ("bash", deploy / "slurm/shard.sbatch", "2", counts, "--out", out, *grid)
+    shards = [
+        start(*command, env={"SLURM_ARRAY_TASK_ID": index, "SLURM_CPUS_PER_TASK": "0"})
+        for index in "001"
+    ]
+    assert [shard.wait(180) for shard in shards] == [0, 0, 0]
+    assert not (out / "result.zarr").exists()
+    assert merge() == 0
+    assert "8 of 8 fits are taken from the checkpoint" in capsys.readouterr().err
+    assert_like_one_run(out)
+
+
+def test_retry_repeats_only_what_was_lost(fit, merge, out, assert_like_one_run):
+    assert fit("--shard", "0/2") == 0
+    before = saved_fits(out)
+    lost, damaged, *kept = before
+    lost.unlink()
+    damaged.write_bytes(damaged.read_bytes()[:100])
+
+    assert fit("--shard", "0/2") == 0
+    after = saved_fits(out)
+    assert after.keys() == before.keys()
+    assert damaged.stat().st_size > 100
+    assert kept
+    assert all(after[path] == before[path] for path in kept)
+    assert (fit("--shard", "1/2"), merge()) == (0, 0)
+    assert_like_one_run(out)
+
+
+def test_missing_shards_are_named(fit, merge, out, capsys):
+    assert merge() == 2
+    assert "No shard has written" in capsys.readouterr().err
+    assert fit("--shard", "1/3") == 0
+    assert merge() == 2
+    assert "Missing shards: 0/3, 2/3." in capsys.readouterr().err
+    assert not (out / "result.zarr").exists()
+
+
+def test_shard_of_another_search_does_not_count(fit, merge, capsys):
+    assert fit("--shard", "0/2", "--clusters", "1-2") == 0
+    assert fit("--shard", "1/2") == 0
+    assert merge() == 2
+    assert "Missing shards: 0/2." in capsys.readouterr().err
+    assert fit("--shard", "0/2", "--seed", "1") == 2
+    assert "was made with other settings" in capsys.readouterr().err
+
+
+def test_more_shards_than_cells_and_all_submitted_again(fit, merge, out, assert_like_one_run):
+    for _ in range(2):
+        assert [fit("--shard", f"{index}/9") for index in range(9)] == [0] * 9
+        assert merge() == 0
+    assert_like_one_run(out)
+
+
+@pytest.mark.xfail(strict=True, reason="a shard that finds its result leaves no plan to merge")
+def test_shards_of_a_search_that_one_run_has_finished(fit, merge, out, assert_like_one_run):
+    assert fit() == 0
+    assert (fit("--shard", "0/2"), fit("--shard", "1/2"), merge()) == (0, 0, 0)
+    assert_like_one_run(out)
+
+
+def test_counts_that_moved(fit, merge, counts, out, tmp_path, assert_like_one_run):
+    copy = shutil.copytree(counts, tmp_path / "scratch.zarr")
+    assert fit("--shard", "0/1", counts=copy) == 0
+    shutil.rmtree(copy)
+    assert merge() == 2
+    assert merge("--counts", str(counts)) == 0
+    assert_like_one_run(out)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 
@@ -19,6 +20,10 @@ _HEATS = (8, 14, 25)
 _RACE_TOLERANCE = 3e-4
 _MAX_RELOCATIONS = 3
 
+Rank: TypeAlias = tuple[bool, float]
+"""Whether every cluster is large enough, and then the ELBO."""
+_LAST: Rank = (False, -np.inf)
+
 
 class Explorer:
     """Climbs on one sample for one cell. Its results depend on nothing but its arguments."""
@@ -32,15 +37,20 @@ class Explorer:
 
     def best_from(self, partitions: Iterable[np.ndarray], relocate: bool) -> Summit:
         """Race the partitions, try to move clusters to where they do more good, and converge."""
-        best = self._race(partitions, rival=None)
+        best = self._race(partitions, to_beat=_LAST)
         for _ in range(_MAX_RELOCATIONS if relocate and self.cell.n_clusters > 1 else 0):
             if best.status is Status.FAILED:
                 break
-            challenger = self._race(self._relocations(best), rival=best)
+            challenger = self._race(self._relocations(best), to_beat=self._rank(best))
             if self._rank(challenger, handicap=1.0) <= self._rank(best):
                 break
             best = challenger
         return self.converge(best.parameters, best.trace)
+
+    def challenge(self, labels: np.ndarray, elbo: float) -> Summit:
+        """Climb from one partition, and give up as soon as `elbo` seems out of reach."""
+        run = self._race([labels], to_beat=(True, elbo))
+        return self.converge(run.parameters, run.trace) if _hope(run) > elbo else run
 
     def converge(self, parameters: Parameters, trace: tuple[float, ...] = ()) -> Summit:
         """Climb to the requested tolerance."""
@@ -50,15 +60,15 @@ class Explorer:
     def labels(self, summit: Summit) -> np.ndarray:
         return self._memories[summit.parameters].leaders.astype(np.int16)
 
-    def _race(self, partitions: Iterable[np.ndarray], rival: Summit | None) -> Summit:
+    def _race(self, partitions: Iterable[np.ndarray], to_beat: Rank) -> Summit:
         tol = max(self.settings.tol, _RACE_TOLERANCE)
         first, *later = (min(passes, self.settings.max_iter) for passes in _HEATS)
         starts = (from_partition(self.sample, self.cell, labels) for labels in partitions)
         field = [self._climb(start, (), ROUGH, tol, first) for start in starts]
         for passes in later:
             field.sort(key=self._rank, reverse=True)
-            target = max(self._rank(run) for run in (field[0], rival) if run)
-            hopeful = [run for run in field if self._rank(run, -_promise(run)) >= target]
+            target = max(self._rank(field[0]), to_beat)
+            hopeful = [run for run in field if (self._rank(run)[0], _hope(run)) >= target]
             if not hopeful:
                 break
             field = [
@@ -70,9 +80,9 @@ class Explorer:
             ]
         return max(field, key=self._rank)
 
-    def _rank(self, summit: Summit, handicap: float = 0.0) -> tuple[bool, float]:
+    def _rank(self, summit: Summit, handicap: float = 0.0) -> Rank:
         if summit.status is Status.FAILED:
-            return False, -np.inf
+            return _LAST
         is_sound = summit.status.is_usable and summit.sizes.min() >= self.cell.min_cluster_size
         return is_sound, summit.elbo - handicap
 
@@ -128,8 +138,8 @@ class Explorer:
             return end.value.preceded_by(trace, method)
 
 
-def _promise(summit: Summit) -> float:
-    """Guess, generously, how much more a climb may gain."""
+def _hope(summit: Summit) -> float:
+    """Guess, generously, what ELBO a climb may yet reach."""
     if summit.status is not Status.NOT_CONVERGED:
-        return 0.0
-    return 6 * abs(summit.elbo - summit.trace[-4:][0])
+        return summit.elbo
+    return summit.elbo + 6 * abs(summit.elbo - summit.trace[-4:][0])

@@ -165,7 +165,7 @@ def _explore(job: Job, settings: Settings, sample_is_whole: bool, sample: Sample
             labels = donor.sample_labels
             for new_label in range(donor.cell.n_clusters, cell.n_clusters):
                 labels = split_one(sample, labels, new_label)
-            summit = explorer.best_from([fill_empty(labels, cell.n_clusters)], relocate=False)
+            summit = explorer.challenge(fill_empty(labels, cell.n_clusters), job.to_beat)
     except _NUMERICAL_ERRORS:
         return Fit(cell, Status.FAILED, n_passes=explorer.n_passes)
     if not summit.elbo > job.to_beat:

@@ -1,5 +1,6 @@
 """Kaplan–Meier curves and the log-rank test, from lifelines."""
 
+import warnings
 from types import ModuleType
 from typing import Any, NamedTuple
 
@@ -29,7 +30,7 @@ def plot_survival(fit: Any, time: Any, event: Any, *, ax: Axes | None = None) ->
     """Plot each cluster's Kaplan–Meier curve, with numbers at risk and the log-rank test.
 
     Rows that lack a time or an event are left out, and counted in the title. More than 5,000
-    distinct times are rounded up to that many quantiles. This needs the extra "survival".
+    distinct times are rounded up to a grid of that size. This needs the extra "survival".
 
     Parameters
     ----------
@@ -75,7 +76,9 @@ def tally(times: np.ndarray, events: np.ndarray, labels: np.ndarray) -> pd.DataF
     present = ~np.isnan(times)
     times = times[present]
     if len(pd.unique(times)) > MAX_TIMES:
-        grid = np.sort(times)[np.linspace(0, len(times) - 1, MAX_TIMES).astype(np.int64)]
+        # Quantiles alone would be too coarse in the tail, and even steps where times are dense.
+        quantiles = np.sort(times)[np.linspace(0, len(times) - 1, MAX_TIMES // 2).astype(np.int64)]
+        grid = np.union1d(quantiles, np.linspace(0, times.max(), MAX_TIMES // 2))
         times = grid[np.searchsorted(grid, times)]
     rows = pd.DataFrame({"cluster": labels[present], "time": times, "event": events[present]})
     return rows.groupby(list(rows)).size().reset_index(name="n")
@@ -85,9 +88,11 @@ def log_rank(records: pd.DataFrame) -> LogRank | None:
     """Test a `tally`, unless it has no events or only one cluster."""
     if records["cluster"].nunique() < 2 or not records["event"].any():
         return None
-    test = _lifelines("lifelines.statistics").multivariate_logrank_test(
-        records["time"], records["cluster"], records["event"], weights=records["n"]
-    )
+    # lifelines calls pandas in ways that pandas 3 deprecates, which no user can mend.
+    with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
+        test = _lifelines("lifelines.statistics").multivariate_logrank_test(
+            records["time"], records["cluster"], records["event"], weights=records["n"]
+        )
     return LogRank(float(test.test_statistic), int(test.degrees_of_freedom), float(test.p_value))
 
 

@@ -58,6 +58,13 @@ def test_log_rank_agrees_with_scipy(n, decimals, tolerance):
     assert log_rank(records).statistic == pytest.approx(expected, rel=tolerance)
 
 
+def test_rounding_keeps_the_tail_of_each_cluster():
+    rng = np.random.default_rng(0)
+    times, labels = rng.exponential(1, 100_000), rng.integers(5, size=100_000)
+    last = tally(times, np.ones_like(times), labels).groupby("cluster")["time"].max()
+    np.testing.assert_allclose(last, pd.Series(times).groupby(labels).max(), rtol=1e-3)
+
+
 def test_thirty_clusters_look_different():
     lines = [cluster_line(g) for g in range(30)]
     assert len({(line["color"], line["linestyle"]) for line in lines}) == 30

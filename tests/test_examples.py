@@ -1,0 +1,68 @@
+import subprocess
+import sys
+from pathlib import Path
+
+import nbformat
+import numpy as np
+import pandas as pd
+from nbclient import NotebookClient
+from sklearn.metrics import adjusted_rand_score
+
+from mplnfa_dask import load, simulate
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+NOTEBOOK = EXAMPLES / "search_on_a_cluster.ipynb"
+
+
+def run_script(name, arguments, folder):
+    command = [sys.executable, EXAMPLES / name, *arguments.split()]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=300)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_notebook_stores_no_outputs():
+    assert not any(cell.get("outputs") for cell in nbformat.read(NOTEBOOK, 4).cells)
+
+
+def test_notebook_finds_the_simulated_model(tmp_path):
+    notebook = nbformat.read(NOTEBOOK, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
+    assert sum("image/png" in output.get("data", {}) for output in outputs) == 3
+    assert any(output.get("text", "").startswith("http://127.0.0.1:") for output in outputs)
+    chosen = load(tmp_path / "result.zarr").best_params_
+    assert chosen == {"n_clusters": 3, "n_factors": 2, "model": "CUU"}
+
+
+def test_large_cohort(tmp_path):
+    cohort = simulate(n_observations=1500, n_features=12, n_clusters=2, separation=1.5)
+    cohort[["counts"]].to_zarr(tmp_path / "cohort.zarr", consolidated=False)
+    run_script(
+        "large_cohort.py",
+        "cohort.zarr out --clusters 1 2 --factors 2 --models UUU --workers 1",
+        tmp_path,
+    )
+    labels = load(tmp_path / "out/result.zarr").labels_
+    assert adjusted_rand_score(cohort["true_cluster"], labels) > 0.95
+    assert "2 clusters in 1,500" in (tmp_path / "out/report.html").read_text("utf-8")
+
+
+def test_tumours(tmp_path):
+    cohort = simulate(n_observations=200, n_features=20, n_clusters=2, mean=5, separation=2)
+    truth, rng = cohort["true_cluster"].values, np.random.default_rng(0)
+    tumours = [f"tumour-{row}" for row in range(200)]
+    counts = pd.DataFrame(cohort["counts"].values, tumours).add_prefix("gene")
+    counts.to_csv(tmp_path / "counts.csv")
+    clinical = {"kind": np.array(["A", "B"])[truth], "days": rng.exponential(1 + 9 * truth)}
+    pd.DataFrame(clinical | {"died": 1}, tumours)[::-1].to_csv(tmp_path / "samples.csv")
+    printed = run_script(
+        "tumours.py",
+        "counts.csv samples.csv out --subtype kind --time days --event died "
+        "--genes 12 --max-clusters 2 --max-factors 1",
+        tmp_path,
+    )
+    assert "ARI against the subtypes: 1.000" in printed
+    assert "p &lt; 0.0001" in (tmp_path / "out/report.html").read_text("utf-8")
+    for name in ("heatmap.pdf", "certainty_and_survival.pdf"):
+        assert (tmp_path / "out" / name).read_bytes().startswith(b"%PDF")

@@ -21,6 +21,11 @@ from mplnfa_dask.execution.backend import Backend, Cluster, Threads
 
 _DASHBOARD_PORT = 8787
 _MIN_WORKER_BYTES = 2**29
+# Dask has glibc return every freed array at once, and each new one then faults its pages in.
+_ALLOCATOR = {
+    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": 2**27,
+    "distributed.nanny.pre-spawn-environ.MALLOC_MMAP_THRESHOLD_": 2**25,
+}
 
 
 @contextmanager
@@ -36,6 +41,7 @@ def backend_for(args: Namespace) -> Iterator[Backend]:
             yield stack.enter_context(Threads())
             return
         else:
+            stack.enter_context(dask.config.set(_ALLOCATOR))
             cluster = stack.enter_context(_start(args))
             # Workers that are stopped in the middle of a task would each log a complaint.
             stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
@@ -74,6 +80,7 @@ def _start(args: Namespace) -> distributed.LocalCluster:
             host="127.0.0.1",
             dashboard_address=args.dashboard_address or f"127.0.0.1:{_dashboard_port()}",
             silence_logs=logging.ERROR,
+            preload=["mplnfa_dask.cli.worker_setup"],
         )
     except (OSError, RuntimeError, ValueError) as error:
         raise ClusterError(

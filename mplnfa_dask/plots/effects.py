@@ -1,7 +1,5 @@
 """How the clusters differ in each feature, by the fitted parameters."""
 
-import json
-
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,7 +21,7 @@ def log2_levels(result: xr.Dataset) -> np.ndarray:
     means = result["means"].values
     if "coefficients" in result:
         means = means + result["coefficients"].values @ result["covariate_means"].values
-    offset = _mean_offset(result, means)
+    offset = result.attrs["mean_log_offset"]
     # Without the ½, a feature that a cluster lacks would have an arbitrarily large fold change.
     return np.logaddexp(means + offset, np.log(0.5)) / np.log(2)
 
@@ -63,14 +61,3 @@ def telling_features(result: xr.Dataset, among: np.ndarray, n_features: int) -> 
 
 def _variances(result: xr.Dataset) -> np.ndarray:
     return result["noise_variances"].values + np.square(result["loadings"].values).sum(axis=2)
-
-
-def _mean_offset(result: xr.Dataset, means: np.ndarray) -> float:
-    by_feature = result["feature_log_offset"].values.mean()
-    if "log_offset" in result:
-        return result["log_offset"].values.mean() + by_feature
-    if not json.loads(result.attrs["preprocessing"])["needs_offsets"]:
-        return by_feature
-    # Offsets for single counts are not stored, so their level is inferred from the totals.
-    rate = result["weights"].values @ np.exp(means + _variances(result) / 2).mean(axis=1)
-    return np.log(result["library_size"].values.mean() / result.sizes["input_feature"] / rate)

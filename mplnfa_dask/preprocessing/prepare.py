@@ -76,6 +76,7 @@ class Training:
     n_bytes: int
     totals: np.ndarray
     row_offsets: np.ndarray | None
+    mean_offset: float
     centre: np.ndarray
     scale: np.ndarray
     fingerprint: dict[str, str]
@@ -157,6 +158,7 @@ def prepare_training(
         n_bytes=n_bytes,
         totals=summary.totals,
         row_offsets=offsets.by_row,
+        mean_offset=mean_offset,
         centre=centre,
         scale=scale,
         fingerprint={

@@ -21,11 +21,11 @@ def choose_preview_rows(labels: np.ndarray, seed: int) -> np.ndarray:
     return np.sort(np.concatenate(drawn))
 
 
-def choose_preview_columns(parameters: Parameters) -> np.ndarray:
+def choose_preview_columns(parameters: Parameters, mean_offset: float) -> np.ndarray:
     """Take in turn, for each cluster, the features whose means stand out most."""
     variances = parameters.full_noise + np.square(parameters.full_loadings).sum(axis=2)
     # Differences between rates far below one count cannot be seen in the counts.
-    levels = np.logaddexp(parameters.means, np.log(0.5))
+    levels = np.logaddexp(parameters.means + mean_offset, np.log(0.5))
     scores = np.abs(levels - parameters.weights @ levels) / np.sqrt(parameters.weights @ variances)
     if parameters.n_clusters == 1:
         scores = variances

@@ -28,7 +28,7 @@ def build_result(run: Run, fits: Sequence[Fit]) -> xr.Dataset:
     run.progress.begin("Labelling the observations")
     by_row = assignments(data.rows, data.unkept_rows, parameters)
     shown = choose_preview_rows(by_row["labels"][1][run.sample_rows], request.settings.seed)
-    columns = choose_preview_columns(parameters)
+    columns = choose_preview_columns(parameters, data.mean_offset)
     task = partial(take_preview, shown, columns, parameters.coefficients)
     preview, components = run.runner.sample.submit_call("preview", task).result()
 
@@ -53,6 +53,7 @@ def build_result(run: Run, fits: Sequence[Fit]) -> xr.Dataset:
         best_candidate=list(fits).index(best),
         criterion=request.criterion,
         elbo=best.elbo,
+        mean_log_offset=float(data.mean_offset),
         status=best.status.value,
         warnings=list(cautions(best, fits, run.n_rows, run.n_features)),
         settings=json.dumps(request.stored),

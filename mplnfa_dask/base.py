@@ -3,6 +3,8 @@
 import copy
 import os
 import warnings
+from collections.abc import Callable
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -18,8 +20,11 @@ from mplnfa_dask.execution.backend import open_backend
 from mplnfa_dask.io.annotate import put_into_anndata
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.read import read_counts
+from mplnfa_dask.io.samples import read_samples
 from mplnfa_dask.model.criteria import CRITERIA
 from mplnfa_dask.progress import open_progress
+from mplnfa_dask.report.summary import summary_html
+from mplnfa_dask.report.writing import with_report_inputs, write_report
 from mplnfa_dask.storage import layout
 from mplnfa_dask.storage.files import check_writable
 from mplnfa_dask.storage.results import write_result
@@ -206,6 +211,27 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
         with open_backend(self.client) as backend:
             write_result(self._fitted(), target, backend, overwrite)
 
+    def report(
+        self, path: str | os.PathLike, samples: Any = None, survival: tuple[str, str] | None = None
+    ) -> None:
+        """Write the report, as one HTML file that works offline.
+
+        Parameters
+        ----------
+        path : path or URL
+            A file that is there already is replaced.
+        samples : DataFrame, path or URL, optional
+            A row for each observation, matched by name. Its columns are compared with the clusters.
+        survival : (str, str), optional
+            Its columns of survival times and events.
+        """
+        result = self._fitted()
+        if samples is not None:
+            observations = layout.names(result, "observation")
+            samples = read_samples(samples, observations, storage_options=self.storage_options)
+        target = Location.of(path, self.storage_options)
+        write_report(with_report_inputs(result, samples, survival), target)
+
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Return the names of the columns of `transform`, of shape (K,)."""
         return np.array([f"factor{k}" for k in range(self._fitted().sizes["factor"])], dtype=object)
@@ -247,6 +273,17 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
             return predict_fields(result, data, backend, log_offset, covariates, {field: dtype})[
                 field
             ]
+
+    @property
+    def _repr_html_(self) -> Callable[[], str]:
+        if not hasattr(self, "_result"):
+            return super()._repr_html_
+        return partial(summary_html, self._result)
+
+    def _repr_mimebundle_(self, **options: Any) -> dict[str, str]:
+        if not hasattr(self, "_result"):
+            return super()._repr_mimebundle_(**options)
+        return {"text/plain": repr(self), "text/html": self._repr_html_()}
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

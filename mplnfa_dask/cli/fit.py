@@ -17,6 +17,7 @@ from mplnfa_dask.errors import InputError, MPLNFAWarning, first_few
 from mplnfa_dask.io.location import Location, redact
 from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.progress import open_progress
+from mplnfa_dask.report.survival import check_survival
 from mplnfa_dask.search import MPLNFASearch
 from mplnfa_dask.storage.layout import cell_of, models_of, with_samples
 from mplnfa_dask.storage.results import read_result
@@ -41,21 +42,22 @@ def run(args: Namespace, command: str | None = None) -> xr.Dataset | None:
     with backend_for(args) as backend, open_progress(not args.quiet) as progress:
         search = Run(counts, request, backend, progress, **row_inputs)
         identity = digest(search.identity, _table_digest(samples), args.survival)
-        if outputs.earlier.get("run") == identity and not args.overwrite:
+        is_done = outputs.earlier.get("run") == identity and not args.overwrite
+        if not is_done:
+            outputs.refuse_to_replace()
+            search.use_checkpoint(checkpoints, args.overwrite)
+        if args.shard:
+            shards.announce(checkpoints, args, identity, command)
+            if not is_done:
+                search.fit_shard(*args.shard)
+            shards.mark_done(checkpoints, identity, *args.shard)
+            merge = f"mplnfa merge {shlex.quote(str(outputs.folder))}"
+            progress.say(f"This shard is done. When all shards are, run: {merge}")
+            return None
+        if is_done:
             progress.say(f"{outputs.store} is the result of this very search already")
             result = read_result(outputs.store)
         else:
-            outputs.refuse_to_replace()
-            search.use_checkpoint(checkpoints, args.overwrite)
-            if args.shard:
-                shards.announce(checkpoints, args, identity, command)
-                n_fits = len(search.fit_shard(*args.shard))
-                shards.mark_done(checkpoints, identity, *args.shard)
-                progress.say(
-                    f"This shard's {n_fits} fits are done. When all shards are, run: "
-                    f"mplnfa merge {shlex.quote(str(outputs.folder))}"
-                )
-                return None
             result = build_result(search, search.fit_grid())
             if samples is not None:
                 result = with_samples(result, samples, args.survival)
@@ -79,8 +81,6 @@ def _search_parameters(args: Namespace) -> dict[str, Any]:
 
 def _row_inputs(args: Namespace, samples: pd.DataFrame | None) -> dict[str, Any]:
     if args.survival:
-        from mplnfa_dask.report.survival import check_survival
-
         check_survival(columns(samples, args.survival, "--survival"), *args.survival)
     categorical = args.categorical or []
     if stray := [name for name in categorical if name not in (args.covariates or ())]:

@@ -8,16 +8,10 @@ from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.staging import check_target
-from mplnfa_dask.storage.files import check_writable, list_names, remove, write_bytes
+from mplnfa_dask.report.writing import write_report
+from mplnfa_dask.storage.files import check_writable, list_names, remove
 from mplnfa_dask.storage.results import find_result, write_result
 from mplnfa_dask.storage.tables import write_coefficients, write_labels, write_models
-
-
-def write_report(result: xr.Dataset, target: Location) -> None:
-    from mplnfa_dask.report.page import render_report
-
-    write_bytes(target, render_report(result).encode())
-
 
 _WRITERS: dict[str, Callable[[xr.Dataset, Location], None]] = {
     "labels.csv": write_labels,

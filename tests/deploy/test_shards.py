@@ -87,7 +87,6 @@ def test_more_shards_than_cells_and_all_submitted_again(fit, merge, out, assert_
     assert_like_one_run(out)
 
 
-@pytest.mark.xfail(strict=True, reason="a shard that finds its result leaves no plan to merge")
 def test_shards_of_a_search_that_one_run_has_finished(fit, merge, out, assert_like_one_run):
     assert fit() == 0
     assert (fit("--shard", "0/2"), fit("--shard", "1/2"), merge()) == (0, 0, 0)

@@ -14,6 +14,7 @@ from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.runner import Runner
 from mplnfa_dask.inference.fit import Fit, Job, Origin, Program, Underway, fit_program
 from mplnfa_dask.inference.grid import cost, deal, fit_grid
+from mplnfa_dask.inference.kernels.compile import is_first_use
 from mplnfa_dask.inference.partitions import fill_empty
 from mplnfa_dask.inference.sample import choose_rows
 from mplnfa_dask.io.location import Location
@@ -43,6 +44,8 @@ class Run:
     ) -> None:
         self.request, self.backend, self.progress = request, backend, progress
         self._initial_labels = _read_labels(initial_labels, counts.observations, request)
+        if is_first_use():
+            progress.say("This first fit also compiles code, which can take half a minute")
         progress.begin("Checking the counts")
         with backend.span("prepare"):
             self.data = prepare_training(

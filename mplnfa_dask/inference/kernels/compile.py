@@ -49,6 +49,12 @@ def inlined(function: Callable) -> Any:
     return _njit(function, _nrt=False, forceinline=True, **_INNER)
 
 
+def is_first_use() -> bool:
+    """Tell whether this machine has yet to keep any compiled kernel."""
+    folder = _cache_folder()
+    return folder is not None and not any(Path(folder).glob("*/*.nbc"))
+
+
 @cache
 def _cache_folder() -> str | None:
     """Return a writable folder that is particular to these sources and this processor.

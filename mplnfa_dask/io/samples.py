@@ -16,6 +16,7 @@ from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import as_names, heads_names, unique_names, warn
 from mplnfa_dask.io.numbers import MISSING, integers_if_whole, is_number, parse_cells
 from mplnfa_dask.io.source import Options
+from mplnfa_dask.io.stored_samples import stored_samples
 from mplnfa_dask.io.table import Table, texts
 from mplnfa_dask.io.table_files import read_table
 
@@ -34,7 +35,8 @@ def read_samples(
     ----------
     source : path, URL or pandas.DataFrame
         Delimited text, xlsx or Parquet, with a header. The names are in the first column, or
-        else in the column that matches `observations` best.
+        else in the column that matches `observations` best. An .h5ad file or a Zarr store
+        gives its own table of observations.
     observations : pandas.Index
         The names to look up. Unnamed observations are called 0, 1, ….
     sheet, encoding, storage_options
@@ -72,6 +74,8 @@ def _read(source: Any, options: Options, storage_options: Mapping | None) -> Tab
     with location.reading():
         if not location.fs.exists(location.path):
             raise InputError(f"There is no table of samples at {location}.")
+        if (stored := stored_samples(location)) is not None:
+            return _read(stored, options, storage_options)
         return read_table(location, options, of_counts=False)
 
 

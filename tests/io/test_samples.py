@@ -1,3 +1,4 @@
+import anndata
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,3 +72,15 @@ def test_a_word_among_numbers_is_reported(saved):
 def test_missing_file(tmp_path):
     with pytest.raises(InputError, match="no table of samples"):
         read_samples(tmp_path / "samples.csv", NAMES)
+
+
+@pytest.mark.parametrize("form", ["a.h5ad", "anndata.zarr", "xarray.zarr"])
+def test_a_store_gives_its_own_table(tmp_path, form):
+    table = pd.DataFrame({"kind": ["x", "y", "x"], "age": [0, 2, 3]}, ["a", "b", "c"])
+    adata = anndata.AnnData(np.ones((3, 2)), table)
+    if form == "xarray.zarr":
+        table.rename_axis("observation").to_xarray().to_zarr(tmp_path / form, zarr_format=2)
+    else:
+        (adata.write_h5ad if form == "a.h5ad" else adata.write_zarr)(tmp_path / form)
+    samples = read_samples(tmp_path / form, pd.Index(["c", "b", "a"]))
+    assert samples.to_dict("list") == {"kind": ["x", "y", "x"], "age": [3, 2, 0]}

@@ -1,9 +1,11 @@
 import os
 from pathlib import Path
 
+import fsspec
 import pytest
 from distributed import Client, LocalCluster
 from hypothesis import settings
+from moto.server import ThreadedMotoServer
 
 from mplnfa_dask import simulate
 
@@ -45,3 +47,23 @@ def cohort():
 def table(cohort):
     """The cohort's counts as a DataFrame. Copy it before changing it."""
     return cohort["counts"].to_pandas()
+
+
+@pytest.fixture(scope="module")
+def s3_options():
+    """The storage options of moto's S3 server on loopback, which has the bucket "cohort"."""
+    server = ThreadedMotoServer(ip_address="127.0.0.1", port=0, verbose=False)
+    server.start()
+    options = {
+        "key": "dummy",
+        "secret": "hunter2",
+        "endpoint_url": f"http://127.0.0.1:{server.get_host_and_port()[1]}",
+        "client_kwargs": {"region_name": "eu-west-1"},
+    }
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        storage = fsspec.filesystem("s3", **options)
+        storage.mkdir("cohort")
+        yield options
+        storage.rm("cohort", recursive=True)
+    server.stop()

@@ -1,0 +1,82 @@
+"""The command as a process of its own, with its cluster, stopped from outside."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+
+from mplnfa_dask.cli import main
+from tests.waiting import wait_until
+
+GRID = ["--clusters", "1-5", "--factors", "1-3"]
+
+
+@pytest.fixture(scope="module")
+def store(tmp_path_factory):
+    path = str(tmp_path_factory.mktemp("cohort") / "counts.zarr")
+    assert main(["simulate", path, "--setting", "setting1", "--observations", "400"]) == 0
+    return path
+
+
+@pytest.fixture(scope="module")
+def undisturbed(store, tmp_path_factory):
+    out = tmp_path_factory.mktemp("undisturbed")
+    assert main(["fit", store, "--out", str(out), *GRID, "--no-report", "--workers", "0"]) == 0
+    return pd.read_csv(out / "models.csv")
+
+
+@contextmanager
+def running(arguments, log):
+    with log.open("w") as stream:
+        process = psutil.Popen(
+            [sys.executable, "-m", "mplnfa_dask", *arguments],
+            stdout=stream,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+            # A test runner in the background may have been started with SIGINT ignored.
+            preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def has_ended(process):
+    with suppress(psutil.NoSuchProcess):
+        return process.status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+@pytest.mark.parametrize("how", ["SIGKILL", "Ctrl-C"])
+def test_the_same_command_resumes(store, undisturbed, tmp_path, capsys, how):
+    out, log = tmp_path / "out", tmp_path / "log"
+    arguments = ["fit", store, "--out", str(out), *GRID, "--no-report"]
+    with running([*arguments, "--workers", "2"], log) as process:
+        wait_until(lambda: len(list(out.glob("checkpoints/*/*.npz"))) >= 10)
+        family = [process, *process.children(recursive=True)]
+        listening = [c for p in family for c in p.net_connections() if c.status == "LISTEN"]
+        if how == "SIGKILL":
+            process.kill()
+        else:
+            os.killpg(process.pid, signal.SIGINT)
+            assert process.wait(60) == 130
+            assert "Traceback" not in log.read_text()
+        wait_until(lambda: all(map(has_ended, family)))
+    assert {connection.laddr.ip for connection in listening} == {"127.0.0.1"}
+    assert "Dashboard: http://127.0.0.1:" in log.read_text()
+    assert not (out / "result.zarr").exists()
+
+    saved = {path: path.stat().st_mtime_ns for path in out.glob("checkpoints/*/*.npz")}
+    assert main([*arguments, "--workers", "0"]) == 0
+    assert int(re.search(r"(\d+) of 120 fits are taken", capsys.readouterr().err)[1]) >= 10
+    assert saved == {path: path.stat().st_mtime_ns for path in saved}
+    np.testing.assert_allclose(pd.read_csv(out / "models.csv")["elbo"], undisturbed["elbo"], 1e-9)

@@ -1,0 +1,97 @@
+import errno
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from zarr.storage import LocalStore
+
+from mplnfa_dask import MPLNFA, InputError, MPLNFAError, MPLNFASearch, load
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.storage.layout import VARIABLES, samples_of, with_samples
+from mplnfa_dask.storage.tables import write_labels
+
+pytestmark = pytest.mark.filterwarnings("ignore:The best model lies on the edge")
+
+NAMES = ["=1+1", "NA", "007", "-5", "@x", "+cmd|a", "a,b", 'q"q', "x\ny", "é名" * 60, " =2", ""]
+
+
+@pytest.fixture(scope="module")
+def search(table):
+    counts = table.set_axis([*NAMES, *table.index[12:]]).set_axis(NAMES, axis="columns")
+    covariates = {"a/b": np.arange(400) % 5}
+    return MPLNFASearch([2, 3], 2, "CCU,UUC", normalize="total").fit(counts, covariates=covariates)
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_search_comes_back_whole(search, tmp_path):
+    search.save(tmp_path / "a.zarr")
+    loaded = load(tmp_path / "a.zarr")
+    xr.testing.assert_identical(loaded.to_xarray(), search.to_xarray())
+    pd.testing.assert_frame_equal(loaded.results_, search.results_)
+    assert loaded.best_estimator_.get_params() == search.best_estimator_.get_params()
+    opened = xr.open_zarr(tmp_path / "a.zarr")
+    assert list(opened["feature"].values) == NAMES
+    assert opened.attrs["format_version"] == 1
+    assert set(VARIABLES) <= set(opened)
+    np.testing.assert_array_equal(opened["labels"], search.labels_)
+
+    loaded.best_estimator_.save(tmp_path / "best.zarr")
+    best = load(tmp_path / "best.zarr")
+    assert (type(best), best.elbo_) == (MPLNFA, search.elbo_)
+
+
+def test_a_sample_table_comes_back(search):
+    samples = pd.DataFrame({"a/b": ["x", None] * 200, "age": [1.5, np.nan] * 200})
+    table, survival = samples_of(with_samples(search.to_xarray(), samples, ("age", "a/b")))
+    assert survival == ("age", "a/b")
+    assert table.fillna(0).to_dict("list") == samples.fillna(0).to_dict("list")
+
+
+def test_names_in_csv_are_never_formulas(search, tmp_path):
+    write_labels(search.to_xarray(), Location.of(tmp_path / "labels.csv"))
+    written = pd.read_csv(tmp_path / "labels.csv", dtype=str, keep_default_na=False)
+    quoted = {"=1+1", "@x", "+cmd|a", " =2"}
+    assert list(written["observation"][:12]) == [f"'{n}" if n in quoted else n for n in NAMES]
+
+
+def test_a_newer_format_is_refused(search, tmp_path):
+    search.save(tmp_path / "a.zarr")
+    root = tmp_path / "a.zarr/zarr.json"
+    metadata = json.loads(root.read_text())
+    metadata["attributes"] = {"format_version": 2}
+    root.write_text(json.dumps(metadata))
+    with pytest.raises(MPLNFAError, match=r"format version 2.*Upgrade"):
+        load(tmp_path / "a.zarr")
+
+
+def test_nothing_is_overwritten_unasked(search, table, tmp_path):
+    search.save(tmp_path / "a.zarr")
+    with pytest.raises(InputError, match="overwrite=True"):
+        MPLNFA(2).fit(table).save(tmp_path / "a.zarr")
+    with pytest.raises(InputError, match="not a Zarr store"):
+        search.save(tmp_path, overwrite=True)
+    assert load(tmp_path / "a.zarr").elbo_ == search.elbo_
+    with pytest.raises(InputError, match="no fitted model"):
+        load(tmp_path / "absent")
+
+
+def test_a_full_disk_leaves_the_last_result(search, table, tmp_path, monkeypatch):
+    search.save(tmp_path / "a.zarr")
+    usual = LocalStore.set
+
+    async def fill_up(self, key, value):
+        if key.startswith("labels/c"):
+            raise OSError(errno.ENOSPC, "No space left on device")
+        await usual(self, key, value)
+
+    monkeypatch.setattr(LocalStore, "set", fill_up)
+    with pytest.raises(MPLNFAError, match=r"Cannot write .*No space left"):
+        MPLNFA(2).fit(table).save(tmp_path / "a.zarr", overwrite=True)
+    xr.testing.assert_identical(load(tmp_path / "a.zarr").to_xarray(), search.to_xarray())
+
+
+def test_a_kill_between_the_two_renames_leaves_a_result(search, tmp_path):
+    search.save(tmp_path / ".a.zarr.partial-0.replaced")
+    assert load(tmp_path / "a.zarr").elbo_ == search.elbo_

@@ -2,7 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
 
-.PHONY: demo test lint
+PEER := .venv-peer/installed
+
+.PHONY: demo test lint bench bench-peer
 
 demo: $(INSTALLED)
 	$(BIN)/mplnfa demo
@@ -18,4 +20,16 @@ lint: $(INSTALLED)
 $(INSTALLED): pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --editable ".[dev]"
+	touch $@
+
+bench: $(INSTALLED)
+	$(BIN)/python -m benchmarks.speed
+
+# Optional: pyPLNmodels, in an environment of its own, for the benchmarks to compare with.
+bench-peer: $(PEER)
+
+$(PEER):
+	$(PYTHON) -m venv .venv-peer
+	.venv-peer/bin/pip install --quiet torch==2.13.0 "setuptools<81"
+	.venv-peer/bin/pip install --quiet pyPLNmodels==1.0.10
 	touch $@

@@ -1,0 +1,99 @@
+"""Where the benchmarks find their data, and how they run and report a measurement."""
+
+import json
+import os
+import platform
+import sys
+import time
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryFile
+from typing import Any
+
+import pandas as pd
+import psutil
+
+ROOT = Path(__file__).parents[1]
+RESULTS = ROOT / "benchmarks" / "results"
+SHARED = Path(os.environ.get("MPLNFA_SHARED", ROOT.parent / "shared"))
+PEER_PYTHON = ROOT / ".venv-peer" / "bin" / "python"
+MPLNFA = [sys.executable, "-m", "mplnfa_dask"]
+
+
+def public_data() -> Path:
+    if not (SHARED / "data").is_dir():
+        sys.exit("Skipped: this benchmark needs the public data. Set MPLNFA_SHARED to its folder.")
+    return SHARED / "data"
+
+
+def read_public(name: str, counts_file: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Return the counts and the sample table of a data set."""
+    folder = public_data() / name
+    counts = pd.read_csv(folder / counts_file, index_col=0)
+    return counts, pd.read_csv(folder / "samples.csv", index_col=0).loc[counts.index]
+
+
+@dataclass(frozen=True)
+class Measured:
+    seconds: float
+    peak_mb: float
+    """Of the largest process."""
+    own_peak_mb: float
+    """Of the process that was started, without its children."""
+    output: str
+
+    @property
+    def answer(self) -> dict[str, Any]:
+        """The JSON on the last line of output."""
+        return json.loads(self.output.splitlines()[-1])
+
+
+def measure(command: Sequence[Any], n_cores: int, limit: float = float("inf")) -> Measured | None:
+    """Run a command on the first `n_cores` cores. Return None if it exceeds `limit` seconds."""
+    cores, peaks = sorted(os.sched_getaffinity(0))[:n_cores], {}
+    with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
+        began = time.perf_counter()
+        process = psutil.Popen(
+            [str(word) for word in command],
+            cwd=ROOT,
+            stdout=output,
+            stderr=errors,
+            preexec_fn=lambda: os.sched_setaffinity(0, cores),
+        )
+        status = None
+        while status is None:
+            peaks |= _high_water_marks(process)
+            with suppress(psutil.TimeoutExpired):
+                status = process.wait(0.25)
+            if status is None and time.perf_counter() - began > limit:
+                process.kill()
+                return None
+        seconds = time.perf_counter() - began
+        output.seek(0)
+        errors.seek(0)
+        if status:
+            raise RuntimeError(f"{command} failed:\n{errors.read()}")
+        return Measured(seconds, max(peaks.values()), peaks[process.pid], output.read())
+
+
+def _high_water_marks(process: psutil.Process) -> dict[int, float]:
+    marks = {}
+    with suppress(psutil.Error, OSError, IndexError):
+        for member in (process, *process.children(recursive=True)):
+            status = Path(f"/proc/{member.pid}/status").read_text()
+            marks[member.pid] = int(status.split("VmHWM:")[1].split()[0]) / 1024
+    return marks
+
+
+def show(title: str, rows: Sequence[dict[str, Any]]) -> None:
+    table = pd.DataFrame(rows, dtype=object).map(lambda value: "" if pd.isna(value) else value)
+    print(f"\n{title}\n{table.to_string(index=False)}", flush=True)
+
+
+def hardware() -> str:
+    cores, memory = len(os.sched_getaffinity(0)), psutil.virtual_memory().total / 2**30
+    return (
+        f"{platform.machine()}, {cores} cores, {memory:.0f} GiB, Python {platform.python_version()}"
+    )

@@ -1,0 +1,145 @@
+"""Large cohorts: time, memory, and what a pass asks of the scheduler and the network."""
+
+import argparse
+import time
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+from distributed import Client, get_task_stream
+from sklearn.metrics import adjusted_rand_score
+
+from benchmarks.common import MPLNFA, hardware, measure, show
+from benchmarks.speed import dense_pass_seconds, row
+from mplnfa_dask import load, simulate
+from mplnfa_dask.execution.backend import Cluster
+from mplnfa_dask.execution.runner import Runner
+from mplnfa_dask.inference.fit import Fit, Job, Program
+from mplnfa_dask.inference.settings import Settings
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.read import read_counts
+from mplnfa_dask.io.stored_samples import stored_samples
+from mplnfa_dask.io.write import write_counts
+from mplnfa_dask.preprocessing.prepare import prepare_training
+from mplnfa_dask.storage.layout import cell_of, parameters_of
+
+RARE = ["--weights", "111,111,111,111,111,111,111,111,110,2", "--separation", 0.7, "--sort"]
+
+
+def make(store: Path, n: int, d: int, k: int, design: list, unit: float) -> dict[str, Any]:
+    sizes = ["--observations", n, "--features", d, "--factors", k]
+    run = measure([*MPLNFA, "simulate", store, *sizes, *design], n_cores=2)
+    return row(f"simulate {n:,} × {d}", run.seconds, unit, run.peak_mb)
+
+
+def fit(store: Path, g: int, k: int, workers: int, memory: str, unit: float) -> dict[str, Any]:
+    out = store.with_name(f"{store.stem}-{workers}")
+    cell = ["--clusters", g, "--factors", k, "--models", "UUU"]
+    cluster = ["--workers", workers, "--memory-limit", memory]
+    run = measure([*MPLNFA, "fit", store, *cell, *cluster, "--out", out], n_cores=2)
+    truth = stored_samples(Location.of(store))["true_cluster"].to_numpy()
+    labels, models = (
+        xr.open_zarr(out / "result.zarr")["labels"].values,
+        pd.read_csv(out / "models.csv"),
+    )
+    rarest = np.bincount(truth).argmin()
+    quality = {
+        "client MB": round(run.own_peak_mb),
+        "updates": models["n_iter"].item(),
+        "ELBO": round(models["elbo"].item(), 1),
+        "ARI": round(adjusted_rand_score(truth, labels), 5),
+        "ARI of the rarest": round(adjusted_rand_score(truth == rarest, labels == g - 1), 5),
+    }
+    return row(f"  fit, {workers} × {memory}", run.seconds, unit, run.peak_mb, **quality)
+
+
+def million(folder: Path, unit: float) -> None:
+    store = folder / "million.zarr"
+    rows = [make(store, 1_000_000, 200, 5, RARE, unit)]
+    rows += [fit(store, 10, 5, workers, "2GB", unit) for workers in (2, 1)]
+    show("A million rows, G 10, K 5", rows)
+    print(f"Speed-up {rows[2]['seconds'] / rows[1]['seconds']:.2f}")
+    traffic(store, folder / "million-2")
+
+
+def beyond_memory(folder: Path, unit: float) -> None:
+    rows = []
+    for n in (2_500_000, 10_000_000):
+        store = folder / f"rows{n}.zarr"
+        rows.append(make(store, n, 100, 2, ["--weights", "5,3,2"], unit))
+        rows.append(fit(store, 3, 2, 2, "1GB", unit))
+    show("Counts that are read again for every pass, G 3, K 2", rows)
+
+
+def wide(folder: Path, unit: float) -> None:
+    store = folder / "wide.zarr"
+    cohort = simulate(n_observations=10_000, n_features=20_000, weights=(5, 3, 2), mean=-3.5)
+    blocks = cohort["counts"].data.map_blocks(
+        scipy.sparse.csr_matrix, meta=scipy.sparse.csr_matrix((0, 0), dtype=int)
+    )
+    write_counts(
+        read_counts(blocks), store, per_observation={"true_cluster": cohort["true_cluster"].values}
+    )
+    show("Sparse 10,000 × 20,000, G 3, K 2", [fit(store, 3, 2, 2, "2GB", unit)])
+
+
+def traffic(store: Path, out: Path) -> None:
+    """Watch passes over kept blocks. The scheduler and client share this process and its clock."""
+    result, n_passes = load(out).to_xarray(), 2
+
+    def passes(job: Job) -> Program:
+        for _ in range(n_passes):
+            yield parameters_of(result)
+        return Fit(job.cell, result.attrs["status"])
+
+    def received(dask_worker: Any) -> int:
+        return sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
+
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with Client(n_workers=2, **local) as client, Cluster(client) as backend:
+        data = prepare_training(
+            read_counts(store), backend, None, None, "none", "observation", None
+        )
+        runner = Runner(
+            data.rows, data.is_kept, np.arange(10), Settings("scoring", 0, 1, 1, None, 0)
+        )
+        jobs = [Job(cell_of(result))]
+        list(runner.run_on_chunks(jobs, passes))
+        bytes_before, cpu_before = sum(client.run(received).values()), time.process_time()
+        with get_task_stream(client) as stream:
+            list(runner.run_on_chunks(jobs, passes))
+            cpu = time.process_time() - cpu_before
+        moved = sum(client.run(received).values()) - bytes_before
+        idle_before = time.process_time()
+        time.sleep(5)
+        idle = (time.process_time() - idle_before) / 5
+    spans = [s for task in stream.data for s in task["startstops"] if s["action"] == "compute"]
+    elapsed = max(span["stop"] for span in spans) - min(span["start"] for span in spans)
+    totals = {
+        "tasks": len(stream.data),
+        "MB between workers": moved / 1e6,
+        "seconds": elapsed,
+        "worker seconds": sum(span["stop"] - span["start"] for span in spans),
+        "scheduler and client seconds": cpu,
+        "the same when idle": idle * elapsed,
+    }
+    show("One pass", [{name: round(value / n_passes, 2) for name, value in totals.items()}])
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (million, beyond_memory, wide)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts)
+    chosen, unit = parser.parse_args().only, dense_pass_seconds()
+    print(f"{hardware()}\nA dense pass takes {unit:.3f} s")
+    for name in chosen:
+        with TemporaryDirectory() as folder:
+            parts[name](Path(folder), unit)
+
+
+if __name__ == "__main__":
+    main()

@@ -14,7 +14,7 @@ from benchmarks.common import show
 from mplnfa_dask import MPLNFASearch, MPLNFAWarning
 
 FACTORS = (1, 2, 3, 5, 7, 10)
-FREE_CLUSTERS, FREE_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 15), (2, 5, 10)
+FREE_CLUSTERS, FREE_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20), (3, 10)
 
 
 def given_clusters(problem: problems.Problem) -> dict[str, Any]:
@@ -34,7 +34,7 @@ def given_clusters(problem: problems.Problem) -> dict[str, Any]:
 
 
 def free_clusters(problem: problems.Problem) -> dict[str, Any]:
-    search = MPLNFASearch(FREE_CLUSTERS, FREE_FACTORS, ["UUU", "CUU", "UCU", "CCU"])
+    search = MPLNFASearch(FREE_CLUSTERS, FREE_FACTORS, ["UUU", "CUU"])
     results = search.fit(problem.counts, log_offset=problem.offsets).results_
     usable = results[results["status"].isin(["converged", "not_converged"])]
     cells = {name: usable.loc[usable[name].idxmin()] for name in ("bic", "icl")}

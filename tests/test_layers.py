@@ -1,0 +1,35 @@
+"""Imports point one way."""
+
+import ast
+from pathlib import Path
+
+import mplnfa_dask
+
+PACKAGE = Path(mplnfa_dask.__file__).parent
+LOWEST_FIRST = [
+    *("_version", "errors", "arguments", "progress", "counts", "model", "inference", "execution"),
+    *("io", "preprocessing", "storage", "workflow", "plots", "report", "simulation"),
+    *("library_sizes", "base", "estimator", "search", "loading", "cli", "__init__", "__main__"),
+]
+
+
+def imports():
+    for path in PACKAGE.rglob("*.py"):
+        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield part, node.module.split(".")
+            elif isinstance(node, ast.Import):
+                yield from ((part, alias.name.split(".")) for alias in node.names)
+
+
+def test_no_part_imports_one_above_it():
+    own = {(part, module[1]) for part, module in imports() if module[0] == "mplnfa_dask"}
+    assert len(own) > 50
+    assert not [(a, b) for a, b in own if LOWEST_FIRST.index(b) > LOWEST_FIRST.index(a)]
+
+
+def test_the_mathematics_knows_nothing_of_dask_or_stores():
+    used = {name for part, module in imports() if part in ("model", "inference") for name in module}
+    assert "numba" in used
+    assert not used & {"dask", "distributed", "xarray", "zarr", "fsspec", "pandas", "counts"}

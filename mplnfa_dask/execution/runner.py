@@ -19,7 +19,7 @@ from mplnfa_dask.inference.fit import (
     fit_here,
     take_statistics,
 )
-from mplnfa_dask.inference.partitions import make_partitions
+from mplnfa_dask.inference.partitions import distinct, make_partition
 from mplnfa_dask.inference.rows import Rows
 from mplnfa_dask.inference.sample import Sample
 from mplnfa_dask.inference.settings import Settings
@@ -84,12 +84,19 @@ class Runner:
 
     def partitions(self, cluster_counts: Sequence[int]) -> dict[int, list[np.ndarray]]:
         """Make the starting partitions of the sample for each G."""
-        recipe = partial(make_partitions, n_init=self.settings.n_init, seed=self.settings.seed)
-        futures = {
-            g: self.sample.submit_call("partition", partial(recipe, n_clusters=g))
-            for g in cluster_counts
-        }
-        return {g: future.result() for g, future in futures.items()}
+
+        def submit(n_clusters: int, index: int) -> Future:
+            task = partial(
+                make_partition, n_clusters=n_clusters, index=index, seed=self.settings.seed
+            )
+            return self.sample.submit_call("partition", task)
+
+        with self.backend.span("starts"):
+            futures = {
+                g: [submit(g, index) for index in range(self.settings.n_init if g > 1 else 1)]
+                for g in cluster_counts
+            }
+        return {g: distinct(future.result() for future in futures[g]) for g in futures}
 
     def run_as_fits(self, jobs: Sequence[Job]) -> Iterator[tuple[Job, Fit]]:
         """Give each job to one worker, which holds all rows. Yield the fits as they finish."""

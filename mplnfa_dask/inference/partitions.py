@@ -1,7 +1,8 @@
 """Ways to divide the sample into G parts, as starts. They serve every K and model."""
 
+import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 from sklearn.cluster import KMeans
@@ -14,6 +15,8 @@ from mplnfa_dask.inference.threads import single_threaded, without_openmp
 # Beyond this, the leading components stand in for the log counts at a part of the cost.
 _MAX_KMEANS_FEATURES = 100
 _SAME = 0.99
+# Warning filters belong to the process, and threads would restore them in the wrong order.
+_WARNINGS_LOCK = threading.Lock()
 
 
 def _kmeans(points: np.ndarray, n_clusters: int, seed: int) -> np.ndarray:
@@ -49,20 +52,23 @@ _RECIPES: tuple[Callable[[Sample, int, int], np.ndarray], ...] = (
 
 
 @single_threaded()
-def make_partitions(sample: Sample, n_clusters: int, n_init: int, seed: int) -> list[np.ndarray]:
-    """Run `n_init` recipes, in turn, and return the distinct partitions that they find."""
+def make_partition(sample: Sample, n_clusters: int, index: int, seed: int) -> np.ndarray:
+    """Return start number `index`. The recipes take turns, each time with another seed."""
     if n_clusters == 1:
-        return [np.zeros(len(sample), np.int16)]
-    seeds = np.random.SeedSequence([seed, n_clusters]).generate_state(n_init)
-    partitions: list[np.ndarray] = []
-    for index, own_seed in enumerate(seeds.tolist()):
-        with without_openmp(), warnings.catch_warnings():
-            warnings.simplefilter("ignore", ConvergenceWarning)
-            labels = _RECIPES[index % len(_RECIPES)](sample, n_clusters, own_seed)
-        labels = fill_empty(labels.astype(np.int16), n_clusters)
-        if not any(are_alike(labels, other) for other in partitions):
-            partitions.append(labels)
-    return partitions
+        return np.zeros(len(sample), np.int16)
+    own_seed = int(np.random.SeedSequence([seed, n_clusters]).generate_state(index + 1)[index])
+    with _WARNINGS_LOCK, without_openmp(), warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        labels = _RECIPES[index % len(_RECIPES)](sample, n_clusters, own_seed)
+    return fill_empty(labels.astype(np.int16), n_clusters)
+
+
+def distinct(partitions: Iterable[np.ndarray]) -> list[np.ndarray]:
+    kept: list[np.ndarray] = []
+    for labels in partitions:
+        if not any(are_alike(labels, other) for other in kept):
+            kept.append(labels)
+    return kept
 
 
 def fill_empty(labels: np.ndarray, n_clusters: int) -> np.ndarray:

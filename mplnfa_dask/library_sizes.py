@@ -7,9 +7,10 @@ import numpy as np
 from mplnfa_dask.arguments import one_of
 from mplnfa_dask.execution.backend import open_backend
 from mplnfa_dask.io.read import read_counts
+from mplnfa_dask.preprocessing.assembly import cut
 from mplnfa_dask.preprocessing.checks import scan
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
-from mplnfa_dask.preprocessing.prepare import cut, normalise
+from mplnfa_dask.preprocessing.prepare import normalise
 
 
 def log_offsets(

@@ -7,8 +7,8 @@ from mplnfa_dask.execution.backend import Threads
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.staging import check_target
 from mplnfa_dask.io.write import write_counts
+from mplnfa_dask.preprocessing.assembly import cut
 from mplnfa_dask.preprocessing.checks import scan
-from mplnfa_dask.preprocessing.prepare import cut
 from mplnfa_dask.storage.files import check_writable
 
 

@@ -13,7 +13,7 @@ from mplnfa_dask.model.family import Cell
 from mplnfa_dask.model.parameters import Parameters
 from mplnfa_dask.preprocessing.covariates import Coding, Column
 from mplnfa_dask.preprocessing.normalisation import Normaliser
-from mplnfa_dask.preprocessing.prepare import Recipe
+from mplnfa_dask.preprocessing.recipe import Recipe
 
 RESULT_VERSION = 1
 

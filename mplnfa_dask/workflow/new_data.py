@@ -13,7 +13,7 @@ from mplnfa_dask.model.draws import draw_counts
 from mplnfa_dask.preprocessing.covariates import read_covariates
 from mplnfa_dask.preprocessing.offsets import Offsets
 from mplnfa_dask.preprocessing.per_row import positions_by_name
-from mplnfa_dask.preprocessing.prepare import prepare_new
+from mplnfa_dask.preprocessing.recipe import prepare_new
 from mplnfa_dask.storage.layout import coordinates, names, parameters_of, recipe_of
 from mplnfa_dask.workflow.assignment import assignments, collect
 

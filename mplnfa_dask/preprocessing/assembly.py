@@ -1,0 +1,62 @@
+"""Cut counts into blocks, and join each with its offsets and covariates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from mplnfa_dask.counts import Counts, Matrix
+from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.preprocessing.covariates import Coding
+from mplnfa_dask.preprocessing.features import take_columns
+from mplnfa_dask.preprocessing.offsets import Offsets
+
+_MIN_ENTRIES_TO_SPLIT = 100_000
+
+
+def cut(counts: Counts, backend: Backend) -> Blocks:
+    """Cut counts into blocks: enough for every thread, unless they would be tiny."""
+    wanted = 4 * backend.n_threads if backend.n_threads > 1 else 1
+    worthwhile = max(1, counts.matrix.size // _MIN_ENTRIES_TO_SPLIT)
+    return Blocks.of(counts.matrix, backend, min(wanted, worthwhile))
+
+
+def assemble_rows(
+    raw: Blocks,
+    offsets: Offsets,
+    columns: np.ndarray,
+    coding: Coding,
+    codes: np.ndarray,
+    centre: np.ndarray | float = 0.0,
+    scale: np.ndarray | float = 1.0,
+    keep_row_data: bool = False,
+) -> Blocks:
+    by_row = offsets.by_row
+    row_data = raw.alongside(codes if by_row is None else np.column_stack([codes, by_row]))
+    if keep_row_data:
+        # Otherwise they would travel from the client with every pass.
+        row_data = row_data.keep()
+    by_entry = () if offsets.by_entry is None else (raw.alongside(offsets.by_entry),)
+    plan = _Plan(columns, offsets.by_feature, coding, centre, scale)
+    return raw.map("prepare", _assemble, plan, row_data, *by_entry)
+
+
+@dataclass(frozen=True, eq=False)
+class _Plan:
+    columns: np.ndarray
+    by_feature: np.ndarray | None
+    coding: Coding
+    centre: np.ndarray | float
+    scale: np.ndarray | float
+
+
+def _assemble(matrix: Matrix, plan: _Plan, row_data: np.ndarray, *by_entry: np.ndarray) -> Rows:
+    codes, by_row = np.hsplit(row_data, [len(plan.coding.columns)])
+    terms = [take_columns(entries, plan.columns) for entries in by_entry]
+    if by_row.size:
+        terms.append(by_row)
+    if plan.by_feature is not None:
+        terms.append(plan.by_feature[plan.columns])
+    covariates = (plan.coding.expand(codes) - plan.centre) / plan.scale
+    return Rows(take_columns(matrix, plan.columns), tuple(terms), covariates)

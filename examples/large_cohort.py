@@ -18,7 +18,7 @@ from mplnfa_dask import MPLNFASearch, open_counts
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("counts", help="a Zarr store that every worker can read; path or URL")
-    parser.add_argument("out", type=Path, help="a folder that every worker can write to")
+    parser.add_argument("out", type=Path, help="a folder on this machine")
     parser.add_argument("--clusters", type=int, nargs="+", default=[2, 3, 4, 5, 6])
     parser.add_argument("--factors", type=int, nargs="+", default=[1, 2, 3])
     parser.add_argument("--models", nargs="+", default=["UUU", "CUU"])
@@ -60,7 +60,7 @@ def main() -> None:
             progress=True,
         ).fit(counts)
 
-        # The workers compute and write the probabilities, so save while they are still there.
+        # The workers compute the probabilities, so save while they are still there.
         search.save(args.out / "result.zarr", overwrite=True)
 
     search.report(args.out / "report.html")

@@ -18,13 +18,13 @@ def imports():
         part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                yield part, node.module.split(".")
+                yield from ((part, [*node.module.split("."), name.name]) for name in node.names)
             elif isinstance(node, ast.Import):
                 yield from ((part, alias.name.split(".")) for alias in node.names)
 
 
 def test_no_part_imports_one_above_it():
-    own = {(part, module[1]) for part, module in imports() if module[0] == "mplnfa_dask"}
+    own = {(part, rest[0]) for part, (top, *rest) in imports() if top == "mplnfa_dask" and rest}
     assert len(own) > 50
     assert not [(a, b) for a, b in own if LOWEST_FIRST.index(b) > LOWEST_FIRST.index(a)]
 

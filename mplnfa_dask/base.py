@@ -33,6 +33,8 @@ from mplnfa_dask.workflow.request import Request
 from mplnfa_dask.workflow.result import build_result
 from mplnfa_dask.workflow.run import Run
 
+_ROW_INPUTS = {"log_offset": True, "covariates": True}
+
 
 class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
     """The methods of both estimators. The fitted state is one xarray Dataset."""
@@ -42,6 +44,11 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
     progress: bool | str
     random_state: Any
     storage_options: dict | None
+
+    # With metadata routing on, cross-validation then scores with the offsets that it fitted with.
+    __metadata_request__fit = __metadata_request__score = _ROW_INPUTS
+    __metadata_request__predict = __metadata_request__predict_proba = _ROW_INPUTS
+    __metadata_request__transform = _ROW_INPUTS
 
     def fit(
         self,
@@ -96,7 +103,7 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
         """Fit as `fit` does, and return the labels, of shape (n,)."""
         return self.fit(counts, y, **fit_arguments).labels_
 
-    def fit_transform(self, counts: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
+    def fit_transform(self, counts: Any, /, y: Any = None, **fit_arguments: Any) -> np.ndarray:
         """Fit as `fit` does, and return the factor scores, of shape (n, K)."""
         self.fit(counts, y, **fit_arguments)
         fit_arguments.pop("initial_labels", None)
@@ -124,7 +131,9 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
         """Return the probability of each cluster, of shape (m, G). Arguments as for `predict`."""
         return self._predict("probabilities", np.float64, counts, log_offset, covariates)
 
-    def transform(self, counts: Any, log_offset: Any = None, covariates: Any = None) -> np.ndarray:
+    def transform(
+        self, counts: Any, /, log_offset: Any = None, covariates: Any = None
+    ) -> np.ndarray:
         """Return the factor scores in the most probable cluster, of shape (m, K).
 
         Arguments are as for `predict`. Scores of different clusters are on the same axes only
@@ -177,7 +186,8 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
         Parameters
         ----------
         adata : anndata.AnnData
-            Its observations are matched by name, so it may be reordered or a subset.
+            Its observations are matched by name, so it may be reordered or a subset. If the
+            counts had no names, they are matched by position.
         key : str, default "mplnfa"
             Sets ``obs[key]``, ``obs[key + "_probability"]``, ``obsm[key + "_probabilities"]``
             of shape (n, G) and ``obsm["X_" + key]`` of shape (n, K).
@@ -268,7 +278,10 @@ class Mixture(DensityMixin, TransformerMixin, BaseEstimator):
     def _predict(
         self, field: str, dtype: type, counts: Any, log_offset: Any, covariates: Any
     ) -> np.ndarray:
-        result, data = self._fitted(), read_counts(counts, storage_options=self.storage_options)
+        result, data = (
+            self._fitted(),
+            read_counts(counts, one_sample=True, storage_options=self.storage_options),
+        )
         with open_backend(self.client) as backend:
             return predict_fields(result, data, backend, log_offset, covariates, {field: dtype})[
                 field

@@ -104,6 +104,10 @@ def _own_setting(
     def given(value: Any, default: Any) -> Any:
         return default if value is None else value
 
+    if weights is not None and np.ndim(weights) != 1:
+        raise InputError(
+            f"weights must be a list, with a number for each cluster, not {weights!r}."
+        )
     d = whole_number("n_features", given(n_features, 20), 2)
     cell = Cell(
         whole_number("n_clusters", given(n_clusters, len(given(weights, range(3)))), 1),

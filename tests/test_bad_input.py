@@ -58,6 +58,8 @@ def test_bad_offsets(table, offsets, message):
         (MPLNFA(normalize="cpm"), "normalize must be one of"),
         (MPLNFA(parallel="yes"), "parallel must be one of"),
         (MPLNFA(tol=np.nan), "tol must be a finite number"),
+        (MPLNFA(client="tcp://127.0.0.1:1"), "must be a distributed.Client"),
+        (MPLNFA(checkpoint=True), "A path or URL is needed"),
         (MPLNFA(n_init=0), "needs them"),
         (MPLNFA(5, sample_size=4), "Raise sample_size"),
         (MPLNFASearch([]), "n_clusters must have between 1 and"),

@@ -64,7 +64,10 @@ def test_every_kind_of_input_gives_one_answer(fit, cohort, table, tmp_path):
     ):
         again = clone(fit).fit(counts, log_offset=cohort["log_offset"].values)
         assert again.elbo_ == pytest.approx(fit.elbo_, rel=1e-12)
-        assert again.to_xarray().attrs["run"] == fit.to_xarray().attrs["run"]
+        # A checkpoint would refuse counts whose fingerprint differs from the first ones'.
+        again.set_params(checkpoint=tmp_path / "shared").fit(
+            counts, log_offset=cohort["log_offset"]
+        )
 
 
 def test_names_reach_the_result(fit, table):

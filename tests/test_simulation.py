@@ -42,6 +42,7 @@ def test_large_cohorts_are_lazy_and_repeatable():
         ({"setting": "setting4"}, "setting must be one of"),
         ({"setting": "setting1", "n_clusters": 2}, "fixes the sizes"),
         ({"n_features": 3, "n_factors": 3}, "n_factors must be below"),
+        ({"weights": 3}, "must be a list"),
         ({"n_clusters": 3, "weights": (1, 2)}, "3 positive numbers"),
     ],
 )

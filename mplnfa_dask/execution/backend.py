@@ -21,6 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode
 from dask.typing import Key
 
+from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.versions import check_versions
 
 _MEMORY_BEFORE_WORKERS_START = 2 * 2**30
@@ -150,6 +151,8 @@ def open_backend(client: distributed.Client | None = None) -> Backend:
             return Threads()
         with suppress(ValueError):
             client = distributed.Client.current()
+    elif not isinstance(client, distributed.Client):
+        raise InputError("client must be a distributed.Client, such as Client(address_or_cluster).")
     return Threads() if client is None else Cluster(client)
 
 

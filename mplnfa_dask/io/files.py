@@ -1,12 +1,14 @@
 """Recognise the format of a file or folder from its content, and hand it to its reader."""
 
+from dataclasses import replace
+
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.annotated import is_anndata, read_stored_anndata
 from mplnfa_dask.io.labelled import open_zarr, read_zarr
 from mplnfa_dask.io.layouts import find_counts
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import look_like_genes
-from mplnfa_dask.io.sample_folder import read_sample_folder
+from mplnfa_dask.io.sample_folder import read_sample_folder, sample_names
 from mplnfa_dask.io.source import Found, Options
 from mplnfa_dask.io.stored import Node
 from mplnfa_dask.io.table_files import read_table
@@ -21,7 +23,7 @@ from mplnfa_dask.io.tenx import (
 _HDF5_SIGNATURE = b"\x89HDF"
 
 
-def read_location(location: Location, options: Options) -> Found:
+def read_location(location: Location, options: Options, one_sample: bool) -> Found:
     """Find the matrix and the names at a path or URL."""
     with location.reading():
         if location.is_zarr():
@@ -40,8 +42,7 @@ def read_location(location: Location, options: Options) -> Found:
             if MATRIX_FILE.search(location.name):
                 return read_matrix_market(location, options)
         found = find_counts(read_table(location, options, of_counts=True), options.strand)
-    _refuse_one_sample(found, location)
-    return found
+    return _if_one_sample(found, location, one_sample)
 
 
 def _read_folder(folder: Location, options: Options) -> Found:
@@ -65,12 +66,15 @@ def _read_hdf5(node: Node, options: Options) -> Found:
         )
 
 
-def _refuse_one_sample(found: Found, location: Location) -> None:
+def _if_one_sample(found: Found, location: Location, is_allowed: bool) -> Found:
     lists_features = found.observations_in == "columns" or (
         found.rows is not None and (found.columns is None or look_like_genes(found.rows))
     )
-    if found.matrix.shape[1] == 1 and lists_features:
-        raise InputError(
-            f"{location} holds one sample, with {len(found.matrix):,} features. Put the files of "
-            "all your samples in one folder, and give the path of that folder."
-        )
+    if found.matrix.shape[1] != 1 or not lists_features:
+        return found
+    if is_allowed:
+        return replace(found, columns=sample_names([location.name]), observations_in="columns")
+    raise InputError(
+        f"{location} holds one sample, with {len(found.matrix):,} features. Put the files of "
+        "all your samples in one folder, and give the path of that folder."
+    )

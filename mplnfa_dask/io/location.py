@@ -41,6 +41,8 @@ class Location:
 
     @classmethod
     def of(cls, source: str | os.PathLike, storage_options: Mapping | None = None) -> Self:
+        if not isinstance(source, str | os.PathLike):
+            raise InputError(f"A path or URL is needed here, not {source!r}.")
         text = os.fspath(source)
         if not text:
             raise InputError("The path is empty.")

@@ -80,8 +80,11 @@ def as_names(values: Iterable[object]) -> pd.Index:
     return pd.Index(texts, dtype=object)
 
 
-def unique_names(names: pd.Index | None, length: int, what: str) -> pd.Index:
-    """Return unique names, where a repeat gets -1, -2, … as it does in AnnData."""
+def unique_names(names: pd.Index | None, length: int, what: str | None) -> pd.Index:
+    """Return unique names, where a repeat gets -1, -2, … as it does in AnnData.
+
+    Repeats are reported if `what` says what they name.
+    """
     if names is None:
         return pd.RangeIndex(length)
     if isinstance(names, pd.MultiIndex):
@@ -98,8 +101,9 @@ def unique_names(names: pd.Index | None, length: int, what: str) -> pd.Index:
             last_suffix[name] = last_suffix.get(name, 0) + 1
             result[position] = f"{name}-{last_suffix[name]}"
         taken.add(result[position])
-    warn(
-        f"Duplicate {what} names: {first_few(last_suffix)}. All are kept, and {len(repeats):,} "
-        f"renamed: {first_few(result[position] for position in repeats)}."
-    )
+    if what:
+        warn(
+            f"Duplicate {what} names: {first_few(last_suffix)}. All are kept, and {len(repeats):,} "
+            f"renamed: {first_few(result[position] for position in repeats)}."
+        )
     return pd.Index(result, dtype=object)

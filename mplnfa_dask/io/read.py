@@ -115,8 +115,11 @@ def read_counts(
     round: bool = False,
     encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
+    one_sample: bool = False,
 ) -> Counts:
     """Read a source into the package's own form. The parameters are those of `open_counts`.
+
+    `one_sample` accepts a file of a single sample, which can be predicted but not clustered.
 
     Returns
     -------
@@ -130,7 +133,7 @@ def read_counts(
             return source
         found = Found(source.matrix, source.observations, source.features, "Counts", "rows")
     elif isinstance(source, str | os.PathLike):
-        found = read_location(Location.of(source, storage_options), options)
+        found = read_location(Location.of(source, storage_options), options, one_sample)
     else:
         found = read_object(source, options)
     _refuse_unused(options, found)

@@ -48,7 +48,7 @@ def read_sample_folder(folder: Location, paths: list[str], options: Options) -> 
         values[row] = sample.matrix[_align(sample.rows, first.rows, path, paths[0]), 0]
     kind = "a folder of one-sample files"
     return Found(
-        integers_if_whole(values).T, first.rows, _sample_names(paths), kind, "columns", first.used
+        integers_if_whole(values).T, first.rows, sample_names(paths), kind, "columns", first.used
     )
 
 
@@ -96,7 +96,7 @@ def _align(features: pd.Index, wanted: pd.Index, path: str, first_path: str) -> 
     return features.get_indexer(wanted)
 
 
-def _sample_names(paths: list[str]) -> pd.Index:
+def sample_names(paths: list[str]) -> pd.Index:
     """Name samples after their files, or after their folders where the files are named alike."""
     stems = [_TABLE_FILE.sub("", _TOOL_FILE.sub("", path)) for path in paths]
     files = [stem.rpartition("/")[2] for stem in stems]

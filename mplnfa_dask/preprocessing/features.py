@@ -10,6 +10,8 @@ from mplnfa_dask.counts import Matrix, is_unnamed
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.io.names import as_names
+from mplnfa_dask.preprocessing.per_row import is_shuffled_range
 
 
 def most_variable(rows: Blocks, n_kept: int, mean_offset: float) -> np.ndarray:
@@ -26,16 +28,21 @@ def _log_moments(rows: Rows, mean_offset: float) -> np.ndarray:
     return np.array([np.bincount(entries.col, x, entries.shape[1]) for x in (logs, logs**2)])
 
 
+def match_by_name(trained: pd.Index, given: pd.Index) -> bool:
+    """Both must have names, though columns that were reordered keep their numbers as names."""
+    return not is_unnamed(given) and (not is_unnamed(trained) or is_shuffled_range(given))
+
+
 def align(wanted: pd.Index, given: pd.Index) -> np.ndarray:
     """Return where each `wanted` feature is among the `given`: by name if both have names."""
-    if is_unnamed(wanted) or is_unnamed(given):
+    if not match_by_name(wanted, given):
         if len(wanted) != len(given):
             raise InputError(
                 f"The counts have {len(given)} features, but the model needs {len(wanted)}. "
                 "Give the features that it was fitted to, as columns."
             )
         return np.arange(len(given))
-    positions = given.astype(str).get_indexer(wanted.astype(str))
+    positions = as_names(given).get_indexer(as_names(wanted))
     if len(missing := wanted[positions < 0]):
         raise InputError(
             f"The counts lack {len(missing)} of the {len(wanted)} features that the model needs: "

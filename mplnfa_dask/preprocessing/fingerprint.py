@@ -3,9 +3,11 @@
 import hashlib
 
 import numpy as np
+import pandas as pd
 import scipy.sparse
 
-from mplnfa_dask.counts import Matrix
+from mplnfa_dask.counts import Matrix, is_unnamed
+from mplnfa_dask.io.names import as_names
 
 
 def hash_counts(matrix: Matrix, first_row: int) -> int:
@@ -32,6 +34,14 @@ def digest(*parts: object) -> str:
         hasher.update(np.ascontiguousarray(part).data if is_array else repr(part).encode())
         hasher.update(b"|")
     return hasher.hexdigest()[:20]
+
+
+def digest_names(names: pd.Index) -> str:
+    return digest(
+        len(names)
+        if is_unnamed(names)
+        else pd.util.hash_array(as_names(names).to_numpy(), categorize=False)
+    )
 
 
 def _scramble(words: np.ndarray) -> np.ndarray:

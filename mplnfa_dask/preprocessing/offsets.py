@@ -17,7 +17,6 @@ from mplnfa_dask.preprocessing.per_row import positions_by_name
 
 # Size factors of e^100 do not occur, but library sizes passed without their log do.
 _MAX_OFFSET = 100.0
-_DIMS = ("observation", "feature")
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,21 +70,25 @@ class Offsets:
 
 def _unlabelled(log_offset: Any, counts: Counts) -> np.ndarray | da.Array:
     """Return numbers in the order of the counts."""
+    indexes: list[pd.Index | None] = []
     if isinstance(log_offset, pd.Series | pd.DataFrame):
-        log_offset = xr.DataArray(
-            log_offset.to_numpy(), list(zip(_DIMS, log_offset.axes, strict=False))
-        )
-    if isinstance(log_offset, xr.DataArray):
+        indexes, log_offset = log_offset.axes, log_offset.to_numpy()
+    elif isinstance(log_offset, xr.DataArray):
         if log_offset.dims == ("feature",):
             log_offset = log_offset.expand_dims("observation")
         elif log_offset.dims == ("feature", "observation"):
             log_offset = log_offset.T
-        axes = zip(log_offset.dims, (counts.observations, counts.features), strict=False)
-        for dim, names in axes:
-            if dim in log_offset.indexes and log_offset.sizes[dim] > 1:
-                order = positions_by_name(log_offset.indexes[dim], names, "log_offset")
-                log_offset = log_offset.isel({dim: order})
-        log_offset = log_offset.data
+        indexes, log_offset = (
+            [log_offset.indexes.get(dim) for dim in log_offset.dims],
+            log_offset.data,
+        )
+    for axis, (given, wanted) in enumerate(
+        zip(indexes, (counts.observations, counts.features), strict=False)
+    ):
+        is_broadcast = len(indexes) == 2 and log_offset.shape[axis] == 1
+        if given is not None and not is_broadcast:
+            order = positions_by_name(given, wanted, "log_offset")
+            log_offset = log_offset[:, order] if axis else log_offset[order]
     if isinstance(log_offset, da.Array):
         return log_offset.astype(np.float64)
     try:

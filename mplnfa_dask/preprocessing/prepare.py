@@ -12,6 +12,7 @@ from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.assembly import assemble_rows, cut
 from mplnfa_dask.preprocessing.checks import Scan, compact, scan
 from mplnfa_dask.preprocessing.covariates import Coding, read_covariates
@@ -81,6 +82,13 @@ def prepare_training(
             f"Both normalize={normalize!r} and a log offset per {normalize_axis} were given, which "
             "would correct for library size twice. Use one of them."
         )
+    if normalize != "none" and given.by_entry is not None:
+        warn(
+            f"The offsets per entry are added to those of normalize={normalize!r}, so they must "
+            "not include library size."
+        )
+    if normalize == "none" and normalize_axis != "observation":
+        warn("normalize_axis (--normalize-axis) does nothing without normalize (--normalize).")
     table = read_covariates(covariates, counts.observations)
     coding = Coding.learn(table)
     codes = coding.encode(table, counts.observations)

@@ -1,20 +1,20 @@
 """What training settled about its input, and how new counts are treated alike."""
 
-import warnings
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.counts import Counts, is_unnamed
-from mplnfa_dask.errors import InputError, MPLNFAWarning
+from mplnfa_dask.counts import Counts
+from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.assembly import assemble_rows, cut
 from mplnfa_dask.preprocessing.checks import scan
 from mplnfa_dask.preprocessing.covariates import Coding, read_covariates
-from mplnfa_dask.preprocessing.features import align, take_columns
+from mplnfa_dask.preprocessing.features import align, match_by_name, take_columns
 from mplnfa_dask.preprocessing.normalisation import Normaliser
 from mplnfa_dask.preprocessing.offsets import Offsets
 
@@ -54,11 +54,15 @@ def prepare_new(
     """Return lazy blocks of `Rows` on the training data's scale, with unscaled covariates."""
     offsets = Offsets.read(log_offset, counts)
     if recipe.needs_offsets and offsets.by_row is None and offsets.by_entry is None:
-        warnings.warn(
+        warn(
             "The model was fitted with log offsets, but none are given here, so 0 is used. "
-            "Pass log_offset, on the same scale as in training.",
-            MPLNFAWarning,
-            stacklevel=4,
+            "Pass log_offset (--log-offset), on the same scale as in training."
+        )
+    has_own_offsets = recipe.normaliser or recipe.feature_offsets.any()
+    if has_own_offsets and offsets.by_entry is not None and not recipe.needs_offsets:
+        warn(
+            "The model brings its own offsets, and these offsets per entry are added to them. "
+            "Training had none; leave them out unless they are further corrections."
         )
     if recipe.normaliser and offsets.by_row is not None:
         raise InputError(
@@ -70,7 +74,7 @@ def prepare_new(
     table = read_covariates(covariates, counts.observations)
     codes = recipe.coding.encode(table, counts.observations)
 
-    by_name = not (is_unnamed(counts.features) or is_unnamed(recipe.input_features))
+    by_name = match_by_name(recipe.input_features, counts.features)
     if not recipe.normaliser and by_name:
         inputs = columns = align(recipe.features, counts.features)
     elif not recipe.normaliser and counts.shape[1] == len(recipe.kept):

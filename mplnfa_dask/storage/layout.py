@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mplnfa_dask.counts import is_unnamed
+from mplnfa_dask.io.names import as_names
 from mplnfa_dask.model.family import Cell
 from mplnfa_dask.model.parameters import Parameters
 from mplnfa_dask.preprocessing.covariates import Coding, Column
@@ -58,9 +59,7 @@ def names(result: xr.Dataset, dim: str) -> pd.Index:
 def coordinates(**indexes: pd.Index) -> dict[str, np.ndarray]:
     """Keep integers as they are and make all other names text. Mere positions are not stored."""
     return {
-        dim: index.to_numpy(np.int64)
-        if index.dtype.kind in "iu"
-        else np.array([str(name) for name in index], dtype=object)
+        dim: index.to_numpy(np.int64) if index.dtype.kind in "iu" else as_names(index).to_numpy()
         for dim, index in indexes.items()
         if not is_unnamed(index)
     }

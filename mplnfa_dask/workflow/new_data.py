@@ -8,11 +8,12 @@ import pandas as pd
 import xarray as xr
 
 from mplnfa_dask.counts import Counts, is_unnamed
+from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.io.names import as_names, unique_names
 from mplnfa_dask.model.draws import draw_counts
 from mplnfa_dask.preprocessing.covariates import read_covariates
 from mplnfa_dask.preprocessing.offsets import Offsets
-from mplnfa_dask.preprocessing.per_row import positions_by_name
 from mplnfa_dask.preprocessing.recipe import prepare_new
 from mplnfa_dask.storage.layout import coordinates, names, parameters_of, recipe_of
 from mplnfa_dask.workflow.assignment import assignments, collect
@@ -62,10 +63,25 @@ def draw_from(
 
 
 def details_for(result: xr.Dataset, wanted: pd.Index) -> list[np.ndarray]:
-    """Return the labels, probabilities and factor scores of the training rows named `wanted`."""
-    known = names(result, "observation")
-    # An AnnData without names of its own has its row numbers, as text.
-    if is_unnamed(known) and wanted.isin(numbers := known.astype(str)).all():
-        known = numbers
-    rows = positions_by_name(known, wanted, "The fit")
+    """Return the labels, probabilities and factor scores of an AnnData's rows, given its names."""
+    rows = _training_rows(names(result, "observation"), wanted)
     return [result[name].values[rows] for name in ("labels", "probabilities", "factor_scores")]
+
+
+def _training_rows(known: pd.Index, wanted: pd.Index) -> np.ndarray | slice:
+    texts = as_names(known)
+    if as_names(unique_names(wanted, len(wanted), None)).equals(texts):
+        return slice(None)
+    rows = texts.get_indexer(wanted)
+    is_found = wanted.is_unique and (rows >= 0).all()
+    if is_unnamed(known) and len(wanted) == len(known):
+        # Row numbers in another order may date from before the fit or from after it.
+        if not is_found:
+            return slice(None)
+    elif is_found:
+        return rows
+    raise InputError(
+        f"The AnnData's observations ({first_few(wanted, 3)}) cannot be matched for sure to those "
+        f"of the fit ({first_few(texts, 3)}). Fit an AnnData whose obs_names are unique names, "
+        "and annotate it or a subset. For other observations, use predict."
+    )

@@ -3,6 +3,7 @@
 from argparse import Namespace
 
 from mplnfa_dask.cli.inputs import counts_from, say
+from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Threads
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.staging import check_target
@@ -14,6 +15,11 @@ from mplnfa_dask.storage.files import check_writable
 
 def run(args: Namespace) -> None:
     target, counts = Location.of(args.store, args.storage_options), counts_from(args)
+    source = Location.of(args.counts, args.storage_options)
+    if f"{source.path}/".startswith(f"{target.path}/"):
+        raise InputError(
+            f"{target} holds the source, whose other data would be lost. Choose another path."
+        )
     check_writable(target.parent)
     check_target(target, args.overwrite)
     with Threads() as backend:

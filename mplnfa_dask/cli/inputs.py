@@ -19,9 +19,9 @@ def say(args: Namespace, text: str) -> None:
         print(text, flush=True)
 
 
-def counts_from(args: Namespace) -> Counts:
+def counts_from(args: Namespace, one_sample: bool = False) -> Counts:
     options = {name: getattr(args, name) for name in (*_READING, "encoding", "storage_options")}
-    counts = read_counts(args.counts, **options)
+    counts = read_counts(args.counts, one_sample=one_sample, **options)
     say(args, f"Read {describe(counts)}")
     return counts
 

@@ -28,6 +28,11 @@ class Outputs:
         """Raise at once if nothing could be written there."""
         self.folder, self.store, self.overwrite = folder, folder / store_name, overwrite
         check_writable(folder)
+        (other,) = {"result.zarr", "prediction.zarr"} - {store_name}
+        if other in list_names(folder):
+            raise InputError(
+                f"{folder} holds {other}, whose labels would be lost. Choose another --out."
+            )
         with folder.reading():
             check_target(self.store, overwrite=True)
         found = find_result(self.store)

@@ -5,9 +5,7 @@ from argparse import Namespace
 from mplnfa_dask.cli.cluster import backend_for
 from mplnfa_dask.cli.inputs import column, columns, counts_from, samples_from, say
 from mplnfa_dask.cli.outputs import Outputs
-from mplnfa_dask.errors import InputError
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.storage.files import list_names
 from mplnfa_dask.storage.layout import recipe_of
 from mplnfa_dask.storage.results import read_result
 from mplnfa_dask.workflow.new_data import predict_dataset
@@ -15,15 +13,13 @@ from mplnfa_dask.workflow.new_data import predict_dataset
 
 def run(args: Namespace) -> None:
     result = read_result(Location.of(args.result, args.storage_options))
-    counts = counts_from(args)
+    counts = counts_from(args, one_sample=True)
     samples = samples_from(args, counts.observations)
     log_offset = column(samples, args.log_offset, "--log-offset")
     adjusted_for = [covariate.name for covariate in recipe_of(result).coding.columns]
     covariates = columns(samples, adjusted_for, "The model") if adjusted_for else None
 
     folder = Location.of(args.out, args.storage_options)
-    if "result.zarr" in list_names(folder):
-        raise InputError(f"{folder} holds a fit, whose labels would be lost. Choose another --out.")
     outputs = Outputs(folder, "prediction.zarr", args.overwrite)
     outputs.refuse_to_replace()
     with backend_for(args) as backend:

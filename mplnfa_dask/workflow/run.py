@@ -18,7 +18,7 @@ from mplnfa_dask.inference.kernels.compile import is_first_use
 from mplnfa_dask.inference.partitions import fill_empty
 from mplnfa_dask.inference.sample import choose_rows
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.preprocessing.fingerprint import digest
+from mplnfa_dask.preprocessing.fingerprint import digest, digest_names
 from mplnfa_dask.preprocessing.per_row import in_row_order
 from mplnfa_dask.preprocessing.prepare import prepare_training
 from mplnfa_dask.progress import Progress
@@ -72,7 +72,11 @@ class Run:
     def identity(self) -> str:
         """A checksum of all that decides the result."""
         cells = [astuple(cell) for cell in self.request.cells]
-        return digest(sorted(self.fingerprint.items()), cells, self.request.criterion)
+        names = map(digest_names, (self.data.observations, self.data.recipe.input_features))
+        levels = self.data.recipe.coding.columns
+        return digest(
+            sorted(self.fingerprint.items()), cells, self.request.criterion, *names, levels
+        )
 
     @cached_property
     def runner(self) -> Runner:

@@ -76,6 +76,24 @@ def test_an_earlier_result_is_kept_unless_overwrite_is_given(folder, capsys):
     assert len(pd.read_csv("out/models.csv")) == 6
 
 
+def test_corrected_names_make_another_result_from_the_same_fits(table, capsys):
+    assert main(FIT) == 0
+    table.rename({"s0": "s1", "s1": "s0"}).to_csv("counts.csv")
+    assert main(FIT) == 2
+    assert main([*FIT, "--overwrite"]) == 0
+    assert "6 of 6 fits are taken" in capsys.readouterr().err
+    assert list(pd.read_csv("out/labels.csv")["observation"][:2]) == ["s1", "s0"]
+
+
+def test_one_new_sample_can_be_predicted(table):
+    assert main(FIT) == 0
+    table.loc["s7"].to_csv("patient.tsv", sep="\t", header=False)
+    assert main(["predict", "out", "patient.tsv", "--out", "new", "--workers", "0"]) == 0
+    labels = pd.read_csv("new/labels.csv")
+    assert (labels["observation"][0], labels["cluster"][0]) == ("patient", load("out").labels_[7])
+    assert main([*FIT, "--out", "new", "--overwrite"]) == 2
+
+
 def test_a_file_of_the_users_is_not_overwritten(folder):
     (folder / "labels.csv").write_text("mine")
     assert main([*FIT, "--out", "."]) == 2
@@ -117,6 +135,7 @@ def test_bad_flags_get_one_message(flags, capsys):
 def test_convert_checks_and_keeps_the_counts(table, capsys):
     assert main(["convert", "counts.csv", "a.zarr"]) == 0
     np.testing.assert_array_equal(open_counts("a.zarr").to_pandas().loc[table.index], table)
+    assert main(["convert", "a.zarr", "a.zarr", "--overwrite"]) == 2
     (table + 0.25).to_csv("estimated.csv")
     assert main(["convert", "estimated.csv", "b.zarr"]) == 2
     assert "--round" in capsys.readouterr().err

@@ -75,7 +75,8 @@ class Rows:
         """Make all rows dense."""
         dense = self.counts.toarray() if scipy.sparse.issparse(self.counts) else self.counts
         counts = np.array(dense, dtype=np.float64, order="C")
-        logs = np.log(counts + 0.5)
+        logs = counts + 0.5
+        np.log(logs, out=logs)
         constants = row_constants(counts, logs)
         for term in self.offsets:
             logs -= term

@@ -29,7 +29,7 @@ from mplnfa_dask.inference.kernels.simd import (
 )
 
 _MAX_ITERATIONS = 400
-_SMALL_COUNT = 32
+_SMALL_COUNT = 1024
 _SMALL_CONSTANTS = np.array(
     [y * math.log(y + 0.5) - y - math.lgamma(y + 1) for y in range(_SMALL_COUNT)]
 )

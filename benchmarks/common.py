@@ -20,6 +20,7 @@ RESULTS = ROOT / "benchmarks" / "results"
 SHARED = Path(os.environ.get("MPLNFA_SHARED", ROOT.parent / "shared"))
 PEER_PYTHON = ROOT / ".venv-peer" / "bin" / "python"
 MPLNFA = [sys.executable, "-m", "mplnfa_dask"]
+_MAX_MB = 0.75 * psutil.virtual_memory().total / 2**20
 
 
 def public_data() -> Path:
@@ -50,8 +51,8 @@ class Measured:
         return json.loads(self.output.splitlines()[-1])
 
 
-def measure(command: Sequence[Any], n_cores: int, limit: float = float("inf")) -> Measured | None:
-    """Run a command on the first `n_cores` cores. Return None if it exceeds `limit` seconds."""
+def measure(command: Sequence[Any], n_cores: int, limit: float = float("inf")) -> Measured:
+    """Run a command on the first `n_cores` cores, for at most `limit` seconds."""
     cores, peaks = sorted(os.sched_getaffinity(0))[:n_cores], {}
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
         began = time.perf_counter()
@@ -67,15 +68,15 @@ def measure(command: Sequence[Any], n_cores: int, limit: float = float("inf")) -
             peaks |= _high_water_marks(process)
             with suppress(psutil.TimeoutExpired):
                 status = process.wait(0.25)
-            if status is None and time.perf_counter() - began > limit:
+            seconds, peak_mb = time.perf_counter() - began, max(peaks.values())
+            if status is None and (seconds > limit or peak_mb > _MAX_MB):
                 process.kill()
-                return None
-        seconds = time.perf_counter() - began
+                raise RuntimeError(f"stopped at {seconds:.0f} s and {peak_mb:.0f} MB")
         output.seek(0)
         errors.seek(0)
         if status:
             raise RuntimeError(f"{command} failed:\n{errors.read()}")
-        return Measured(seconds, max(peaks.values()), peaks[process.pid], output.read())
+        return Measured(seconds, peak_mb, peaks[process.pid], output.read())
 
 
 def _high_water_marks(process: psutil.Process) -> dict[int, float]:

@@ -43,10 +43,9 @@ class Problem:
         if not PEER_PYTHON.exists():
             return "not installed: make bench-peer"
         try:
-            run = measure([PEER_PYTHON, "benchmarks/peer_fit.py", self.saved()], n_cores, limit)
+            return measure([PEER_PYTHON, "benchmarks/peer_fit.py", self.saved()], n_cores, limit)
         except RuntimeError as error:
-            return f"failed: {str(error).splitlines()[-1][:80]}"
-        return run or f"over {limit:.0f} s"
+            return str(error).splitlines()[-1][:80]
 
 
 def tumours(counts_file: str = "counts_top50.csv") -> Problem:

@@ -36,6 +36,19 @@ def test_zeros_under_extreme_variances_converge(loading_scale, noise_scale):
     np.testing.assert_allclose(posterior.evidence, logsumexp(judge(rows, parameters), 0), atol=1e-6)
 
 
+def test_features_that_were_hardly_ever_seen_converge():
+    # The likelihood sends their means far down and their loadings far up.
+    parameters, rows = make_case(n=32, d=150, cell=Cell(2, 2, "UUU"), level=0)
+    rows.counts[:, :30] = 0
+    parameters.means[:, :30] = -90
+    parameters.loadings[:, :30] *= 40
+    posterior = solve(rows.batch(), parameters, EVERY_PAIR)
+    assert posterior.n_unsettled == 0
+    expected = judge(rows.take(slice(2)), parameters, tolerance=1e-7)
+    joint = posterior.joint + posterior.batch.constants
+    np.testing.assert_allclose(joint[:, :2], expected, atol=1e-5, rtol=0)
+
+
 def test_moments_match_the_dense_formulas():
     parameters, rows = make_case(cell=Cell(1, 3, "UUU"), level=0)
     mean, loadings, noise = parameters.means[0], parameters.loadings[0], parameters.noise[0]

@@ -40,7 +40,9 @@ from mplnfa_dask.inference.kernels.simd import (
 # Features handled between matrix products. Their temporaries stay in the first-level cache,
 # and a product of this many factors a ≥ 1e-18 cannot underflow.
 TILE = 16
+# δ rises by at most this, lest exp overshoot, but may jump to any rate that is still small.
 _MAX_STEP = 3.0
+_SMALL, _NEGLIGIBLE = -4.0, -25.0
 
 
 class Cluster(NamedTuple):
@@ -235,12 +237,14 @@ def advance(work: Workspace, cluster: Cluster, damping: Lanes) -> tuple[Lanes, L
             curved = w * step * step
             terms += load(work.y, j) * delta + excess * (1.0 + step - 0.5 * s)
             terms -= 0.5 * (curved + noise * e * e)
+            error += curved * (absolute(step) + s)
             # However small w is now, a long step upwards may make it matter.
-            error += curved * (absolute(step) + s) + maximum(step - 1.0, 0.0)
+            error += maximum(minimum(step - 1.0, delta + step - _NEGLIGIBLE), 0.0)
             # s shrinks as w grows, which resists the step; the second term is Halley's.
             resistance = 1.0 + 0.5 * w * s * (s * (1.0 - w * s) + step)
             step *= rough_reciprocal(maximum(resistance, 0.5))
-            store(work.delta, j, delta + damping * minimum(step, _MAX_STEP))
+            step = minimum(step, maximum(_MAX_STEP, _SMALL - delta))
+            store(work.delta, j, delta + damping * step)
     return terms, 0.25 * error
 
 

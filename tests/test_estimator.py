@@ -129,6 +129,12 @@ def test_samples_follow_the_fitted_model(fit):
     np.testing.assert_allclose(counts[labels == 0].mean(axis=0), expected[0], rtol=0.05)
 
 
+def test_notebooks_show_a_summary_once_it_is_fitted(fit):
+    largest = f">{np.bincount(fit.labels_)[0]}<"
+    assert largest in fit._repr_mimebundle_()["text/html"]
+    assert "n_clusters" in clone(fit)._repr_mimebundle_()["text/html"]
+
+
 def test_annotate_matches_by_name(fit, cohort, table):
     adata = anndata.AnnData(table.iloc[::-2])
     fit.annotate(adata)

@@ -1,5 +1,8 @@
 import io
 
+from nbclient import NotebookClient
+from nbformat.v4 import new_code_cell, new_notebook
+
 from mplnfa_dask import progress
 from mplnfa_dask.progress import open_progress
 
@@ -27,6 +30,21 @@ def test_a_terminal_gets_a_bar(monkeypatch):
         bar.note_best("[bold]G=2")
         bar.advance(1)
     assert all(text in terminal.getvalue() for text in ("━", "1/2 fits", "[bold]G=2"))
+
+
+def test_a_notebook_gets_a_bar():
+    source = """
+from mplnfa_dask.progress import open_progress
+bar = open_progress("auto").__enter__()
+bar.note_best("<b>")
+bar.begin("Fitting", [3, 1])
+bar.advance(3)
+bar.advance(1)
+"""
+    notebook = NotebookClient(new_notebook(cells=[new_code_cell(source)])).execute()
+    (shown,) = notebook.cells[0].outputs
+    assert shown.data["text/html"].startswith('<progress value="1.000">')
+    assert shown.data["text/html"].endswith("2/2 fits · best &lt;b&gt;")
 
 
 def test_a_log_gets_lines_only_when_asked(capsys):

@@ -80,3 +80,20 @@ def test_the_same_command_resumes(store, undisturbed, tmp_path, capsys, how):
     assert int(re.search(r"(\d+) of 120 fits are taken", capsys.readouterr().err)[1]) >= 10
     assert saved == {path: path.stat().st_mtime_ns for path in saved}
     np.testing.assert_allclose(pd.read_csv(out / "models.csv")["elbo"], undisturbed["elbo"], 1e-9)
+
+
+def test_a_killed_fit_goes_on_from_its_last_pass(store, tmp_path, capsys, monkeypatch):
+    # Too many clusters, a small sample and a tight tolerance make a climb of many passes.
+    cell = ["--clusters", "6", "--factors", "2", "--models", "UUC", "--sample-size", "100"]
+    arguments = ["fit", store, *cell, "--tol", "1e-9", "--no-report", "--out"]
+    assert main([*arguments, str(tmp_path / "whole"), "--workers", "0", "--quiet"]) == 0
+    monkeypatch.setenv("DASK_MPLNFA__CHECKPOINT_SECONDS", "0")
+    with running(
+        [*arguments, str(tmp_path / "out"), "--workers", "1"], tmp_path / "log"
+    ) as process:
+        wait_until(lambda: any(tmp_path.glob("out/checkpoints/*/*.underway.npz")))
+        process.kill()
+    assert main([*arguments, str(tmp_path / "out"), "--workers", "0"]) == 0
+    assert "Resuming G=6 K=2 UUC at pass" in capsys.readouterr().err
+    whole, resumed = (pd.read_csv(tmp_path / name / "models.csv") for name in ("whole", "out"))
+    assert resumed["elbo"].item() == pytest.approx(whole["elbo"].item(), rel=1e-9)

@@ -98,7 +98,7 @@ def report(outcomes: pd.DataFrame) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data-sets", type=int, default=100)
-    parser.add_argument("--aecm-data-sets", type=int, default=10)
+    parser.add_argument("--aecm-data-sets", type=int, default=5)
     parser.add_argument("--workers", type=int, default=len(os.sched_getaffinity(0)))
     args = parser.parse_args()
     (RESULTS / "paper").mkdir(parents=True, exist_ok=True)

@@ -13,8 +13,8 @@ from benchmarks import problems
 from benchmarks.common import show
 from mplnfa_dask import MPLNFASearch, MPLNFAWarning
 
-FACTORS = (1, 2, 3, 5, 7, 10)
-FREE_CLUSTERS, FREE_FACTORS = (2, 3, 4, 5, 6, 8, 10, 12, 15, 20), (3, 10)
+FACTORS = (2, 5, 10)
+FREE_CLUSTERS, FREE_FACTORS = (2, 3, 4, 5, 6, 8, 10, 13, 16, 20), (5,)
 
 
 def given_clusters(problem: problems.Problem) -> dict[str, Any]:

@@ -1,12 +1,12 @@
 PYTHON ?= python3
 BIN := .venv/bin
+CORE := .venv/core-installed
 INSTALLED := .venv/installed
-
 PEER := .venv-peer/installed
 
 .PHONY: demo test lint bench bench-peer
 
-demo: $(INSTALLED)
+demo: $(CORE)
 	$(BIN)/mplnfa demo
 
 test: $(INSTALLED)
@@ -17,8 +17,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-$(INSTALLED): pyproject.toml
+$(CORE): pyproject.toml
 	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --editable .
+	touch $@
+
+# s3fs allows few versions of botocore. Unless it is told the matching boto3, pip tries every
+# release of that and of moto, for many minutes.
+$(INSTALLED): $(CORE)
+	$(BIN)/pip install --quiet --editable ".[s3]"
+	$(BIN)/pip install --quiet "boto3==$$($(BIN)/python -c 'import botocore; print(botocore.__version__)')"
 	$(BIN)/pip install --quiet --editable ".[dev]"
 	touch $@
 

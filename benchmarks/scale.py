@@ -77,14 +77,14 @@ def beyond_memory(folder: Path, unit: float) -> None:
 
 def wide(folder: Path, unit: float) -> None:
     store = folder / "wide.zarr"
-    cohort = simulate(n_observations=10_000, n_features=20_000, weights=(5, 3, 2), mean=-3.5)
+    cohort = simulate(n_observations=3000, n_features=20_000, weights=(5, 3, 2), mean=-3.5)
     blocks = cohort["counts"].data.map_blocks(
         scipy.sparse.csr_matrix, meta=scipy.sparse.csr_matrix((0, 0), dtype=int)
     )
     write_counts(
         read_counts(blocks), store, per_observation={"true_cluster": cohort["true_cluster"].values}
     )
-    show("Sparse 10,000 × 20,000, G 3, K 2", [fit(store, 3, 2, 2, "2GB", unit)])
+    show("Sparse 3,000 × 20,000, G 3, K 2", [fit(store, 3, 2, 2, "2GB", unit)])
 
 
 def traffic(store: Path, out: Path) -> None:

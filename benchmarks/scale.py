@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import scipy.sparse
 import xarray as xr
 from distributed import Client, get_task_stream
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import MPLNFA, hardware, measure, show
 from benchmarks.speed import dense_pass_seconds, row
-from mplnfa_dask import load, simulate
+from mplnfa_dask import load
 from mplnfa_dask.execution.backend import Cluster
 from mplnfa_dask.execution.runner import Runner
 from mplnfa_dask.inference.fit import Fit, Job, Program
@@ -23,7 +22,6 @@ from mplnfa_dask.inference.settings import Settings
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.stored_samples import stored_samples
-from mplnfa_dask.io.write import write_counts
 from mplnfa_dask.preprocessing.prepare import prepare_training
 from mplnfa_dask.storage.layout import cell_of, parameters_of
 
@@ -77,14 +75,8 @@ def beyond_memory(folder: Path, unit: float) -> None:
 
 def wide(folder: Path, unit: float) -> None:
     store = folder / "wide.zarr"
-    cohort = simulate(n_observations=3000, n_features=20_000, weights=(5, 3, 2), mean=-3.5)
-    blocks = cohort["counts"].data.map_blocks(
-        scipy.sparse.csr_matrix, meta=scipy.sparse.csr_matrix((0, 0), dtype=int)
-    )
-    write_counts(
-        read_counts(blocks), store, per_observation={"true_cluster": cohort["true_cluster"].values}
-    )
-    show("Sparse 3,000 × 20,000, G 3, K 2", [fit(store, 3, 2, 2, "2GB", unit)])
+    rows = [make(store, 600, 20_000, 2, ["--weights", "5,3,2"], unit)]
+    show("Many features, G 3, K 2", [*rows, fit(store, 3, 2, 2, "2GB", unit)])
 
 
 def traffic(store: Path, out: Path) -> None:

@@ -1,13 +1,17 @@
 """List, copy and delete files by their literal names, and hear of every failure.
 
 fsspec's `rm` takes a name for a glob pattern, and s3fs's drops the errors of single keys.
+Its general `find` takes a folder that it fails to list for an empty one; object stores have
+their own.
 """
 
 import shutil
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
+
+from fsspec import AbstractFileSystem
 
 from mplnfa_dask.io.location import Location
 
@@ -27,7 +31,18 @@ def keys_in(folder: Location) -> set[str]:
     """Return the relative paths of all files below a folder, hidden ones too."""
     fs = folder.direct.fs
     fs.invalidate_cache()
-    return {path[len(folder.path) + 1 :] for path in fs.find(folder.path)} - {""}
+    paths = fs.find(folder.path) if fs.async_impl else _files_below(fs, folder.path)
+    return {path[len(folder.path) + 1 :] for path in paths} - {""}
+
+
+def _files_below(fs: AbstractFileSystem, path: str) -> Iterator[str]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        for entry in fs.ls(path, detail=True):
+            name = entry["name"].rstrip("/")
+            if entry["type"] != "directory":
+                yield name
+            elif name != path:
+                yield from _files_below(fs, name)
 
 
 def copy_keys(source: Location, target: Location, keys: Iterable[str]) -> None:

@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 import fsspec
+from fsspec.implementations.zip import ZipFileSystem
 
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io import limits
@@ -105,10 +106,19 @@ def _serves_ranges(location: Location) -> bool:
             return False
 
 
+class _Archive(ZipFileSystem):
+    def _open(self, path: str, *arguments: Any, **options: Any) -> Any:
+        try:
+            return super()._open(path, *arguments, **options)
+        except KeyError:
+            # Older fsspec passes zipfile's error on, and Zarr probes for files that may be absent.
+            raise FileNotFoundError(path) from None
+
+
 @contextmanager
 def inside_archive(location: Location) -> Iterator[Location]:
     """Open a zip archive as a folder."""
     with location.open() as stream:
-        archive = fsspec.filesystem("zip", fo=stream)
+        archive = _Archive(fo=stream)
         archive.ls("")  # It builds its index on first use, which threads must not do at once.
         yield replace(location, fs=archive, path="")

@@ -127,6 +127,22 @@ def test_after_any_failure_a_whole_store_loads_and_a_rerun_completes(new_target,
     assert outcomes == {"old", "new"}
 
 
+def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(monkeypatch):
+    folder = Location.of(f"memory://{uuid4().hex}")
+    fill(folder, {"top": b"", "inner/deep": b""})
+    assert keys_in(folder) == {"top", "inner/deep"}
+    usual = type(folder.fs).ls
+
+    def ls(self, path, **options):
+        if path.endswith("inner"):
+            raise OSError("the storage failed")
+        return usual(self, path, **options)
+
+    monkeypatch.setattr(type(folder.fs), "ls", ls)
+    with pytest.raises(OSError, match="the storage failed"):
+        keys_in(folder)
+
+
 def test_a_writer_spares_the_draft_of_a_slower_one(new_target):
     target = new_target()
     with staging.staged(target, overwrite=True) as draft:

@@ -50,9 +50,13 @@ def scheduler():
 def with_workers(scheduler):
     with Client(scheduler, set_as_default=False) as client:
 
+        def wanted():
+            return {nanny.worker_address for nanny in list(scheduler.workers.values())}
+
         def with_workers(n_workers):
             scheduler.scale(n_workers)
-            wait_until(lambda: len(client.nthreads()) == n_workers)
+            # To count them is not enough: one may be on its way out, and another on its way back.
+            wait_until(lambda: len(wanted()) == n_workers and wanted() == set(client.nthreads()))
             return client
 
         yield with_workers

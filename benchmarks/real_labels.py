@@ -37,10 +37,8 @@ def free_clusters(problem: problems.Problem) -> dict[str, Any]:
     search = MPLNFASearch(FREE_CLUSTERS, FREE_FACTORS, ["UUU", "CUU"])
     results = search.fit(problem.counts, log_offset=problem.offsets).results_
     usable = results[results["status"].isin(["converged", "not_converged"])]
-    cells = {name: usable.loc[usable[name].idxmin()] for name in ("bic", "icl")}
-    picks = {
-        name: "G {n_clusters}, K {n_factors}, {model}".format(**c) for name, c in cells.items()
-    }
+    best = {name: usable.loc[usable[name].idxmin()] for name in ("bic", "icl")}
+    picks = {name: "G {n_clusters}, K {n_factors}, {model}".format(**c) for name, c in best.items()}
     return {"data": problem.name, **picks, "ARI of BIC's": problem.ari(search.labels_)}
 
 

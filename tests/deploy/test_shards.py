@@ -112,7 +112,7 @@ def test_the_merge_is_submitted_with_the_flags_that_it_needs(deploy, environment
     assert merge.submission == shard.submission is not None
 
 
-def test_more_shards_than_cells_and_all_submitted_again(fit, merge, out, assert_like_one_run):
+def test_more_shards_than_candidates_and_all_submitted_again(fit, merge, out, assert_like_one_run):
     for _ in range(2):
         assert [fit("--shard", f"{index}/9") for index in range(9)] == [0] * 9
         assert merge() == 0

@@ -28,7 +28,7 @@ def search(clusters, checkpoint, **options):
     return MPLNFASearch(clusters, [1, 2], "UUU", parallel="fits", checkpoint=checkpoint, **options)
 
 
-def test_finished_cells_are_reused_also_by_a_wider_grid(table, tmp_path, fitted):
+def test_finished_candidates_are_reused_also_by_a_wider_grid(table, tmp_path, fitted):
     first = search([2, 3], tmp_path).fit(table)
     fitted.clear()
     assert search([2, 3], tmp_path).fit(table).results_.equals(first.results_)

@@ -32,7 +32,7 @@ def test_labels_from_the_user_are_a_start(cohort):
 
 
 @pytest.mark.parametrize("sample_size", [None, 300])
-def test_no_cell_ends_below_a_special_case_of_it(sample_size):
+def test_no_candidate_ends_below_a_special_case_of_it(sample_size):
     counts = simulate("setting1", n_observations=500)["counts"]
     search = MPLNFASearch([3, 6], [1, 2, 3], n_init=1, sample_size=sample_size).fit(counts)
     usable = search.results_.query("status == 'converged'")
@@ -44,7 +44,7 @@ def test_no_cell_ends_below_a_special_case_of_it(sample_size):
     assert max(shortfalls) < 1
 
 
-def test_a_beaten_cell_restarts_from_its_neighbour_and_keeps_the_better_fit():
+def test_a_beaten_candidate_restarts_from_its_neighbour_and_keeps_the_better_fit():
     small, large, wide = Candidate(2, 1, "UUU"), Candidate(2, 2, "UUU"), Candidate(3, 1, "UUU")
     first = {small: -100.0, large: -200.0, wide: -300.0}
     again = {large: -50.0, wide: -400.0}

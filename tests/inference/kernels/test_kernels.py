@@ -76,7 +76,7 @@ def fit_in_new_process(then="", **environment):
     done = subprocess.run(
         [sys.executable, "-c", FIT + then],
         env=os.environ | environment,
-        cwd=Path(__file__).parents[2],
+        cwd=Path(__file__).parents[3],
         capture_output=True,
         text=True,
     )

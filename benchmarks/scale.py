@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from collections.abc import Generator
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -15,8 +16,8 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.common import MPLNFA, ROOT, dense_pass_seconds, hardware, measure, row, show
 from mplnfa_dask import load
 from mplnfa_dask.execution.backend import Cluster
-from mplnfa_dask.execution.runner import Runner
-from mplnfa_dask.inference.search.fit import Fit, Job, Program
+from mplnfa_dask.execution.jobs import run_on_chunks
+from mplnfa_dask.inference.search.fit import Fit, Job
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.read import read_counts
@@ -90,8 +91,9 @@ def wide(folder: Path, unit: float) -> None:
 def traffic(store: Path, out: Path) -> None:
     """Watch passes over kept blocks. The scheduler and client share this process and its clock."""
     result, n_passes = load(out).to_xarray(), 2
+    job, settings = Job(candidate_of(result)), Settings("scoring", 0, 1, 1, None, 0)
 
-    def passes(job: Job) -> Program:
+    def passes() -> Generator[Any, Any, Fit]:
         for _ in range(n_passes):
             yield parameters_of(result)
         return Fit(job.candidate, result.attrs["status"])
@@ -104,14 +106,11 @@ def traffic(store: Path, out: Path) -> None:
         data = prepare_training(
             read_counts(store), backend, None, None, "none", "observation", None
         )
-        runner = Runner(
-            data.rows, data.is_kept, np.arange(10), Settings("scoring", 0, 1, 1, None, 0)
-        )
-        jobs = [Job(candidate_of(result))]
-        list(runner.run_on_chunks(jobs, passes))
+        inputs = data.rows, data.rows, data.is_kept, settings
+        list(run_on_chunks({job: passes()}, *inputs))
         bytes_before, cpu_before = sum(client.run(received).values()), time.process_time()
         with get_task_stream(client) as stream:
-            list(runner.run_on_chunks(jobs, passes))
+            list(run_on_chunks({job: passes()}, *inputs))
             cpu = time.process_time() - cpu_before
         moved = sum(client.run(received).values()) - bytes_before
         idle_before = time.process_time()

@@ -1,4 +1,8 @@
-"""Information criteria, with the ELBO in place of the log-likelihood. Lower is better."""
+"""Information criteria, with the ELBO in place of the log-likelihood. Lower is better.
+
+The paper selects by the BIC, −2 ELBO + P log n for P free parameters, and by the ICL, which adds
+−2 Σ_i log max_g Z_ig. The AIC and AIC3 have 2P and 3P in place of P log n.
+"""
 
 from math import log
 

@@ -47,7 +47,7 @@ class Candidate:
         return 1 if self.shares_noise else self.n_clusters, 1 if self.is_isotropic else n_features
 
     def n_parameters(self, n_features: int, n_covariates: int = 0) -> int:
-        """Count the free parameters. Rotating the factors changes nothing, so it is not counted."""
+        """Count the free parameters, as in the paper's Table 1. A rotation of Λ is not one."""
         n_loadings, _, n_factors = self.loadings_shape(n_features)
         per_loadings = n_features * n_factors - n_factors * (n_factors - 1) // 2
         noise_rows, noise_columns = self.noise_shape(n_features)

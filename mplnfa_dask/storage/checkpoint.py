@@ -9,6 +9,7 @@ import json
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from time import monotonic
 from typing import Any
@@ -18,7 +19,7 @@ import dask
 import numpy as np
 
 from mplnfa_dask.errors import InputError, StorageError
-from mplnfa_dask.inference.search.fit import Fit, Job, PartialFit
+from mplnfa_dask.inference.search.fit import Fit, Job
 from mplnfa_dask.inference.updates.acceleration import History
 from mplnfa_dask.inference.updates.loop import Iterate, Status
 from mplnfa_dask.io.location import Location
@@ -99,18 +100,18 @@ class Checkpoint:
     def remember(self, name: str, arrays: dict[str, np.ndarray]) -> None:
         self._write(f"{name}.npz", arrays)
 
-    def underway(self, job: Job) -> PartialFit | None:
+    def underway(self, job: Job) -> Fit | None:
         return self._read(f"{job.name}.underway.npz", partial(_underway, job.candidate))
 
-    def keeper(self, job: Job) -> Callable[[PartialFit], None]:
+    def keeper(self, job: Job) -> Callable[[Fit], None]:
         """Return a function that saves a climb's state now and then."""
         interval = dask.config.get("mplnfa.checkpoint-seconds", 2.0)
         due = monotonic() + interval
 
-        def keep(underway: PartialFit) -> None:
+        def keep(fit: Fit) -> None:
             nonlocal due
             if (began := monotonic()) >= due:
-                self._write(f"{job.name}.underway.npz", _underway_arrays(underway))
+                self._write(f"{job.name}.underway.npz", _underway_arrays(fit))
                 # Saving a very wide model should not take more than a tenth of the time.
                 due = monotonic() + max(interval, 10 * (monotonic() - began) * (interval > 0))
 
@@ -169,10 +170,11 @@ def _fit(candidate: Candidate, arrays: dict[str, np.ndarray]) -> Fit:
     )
 
 
-def _underway_arrays(underway: PartialFit) -> dict[str, Any]:
-    iterate, history = underway.iterate, underway.iterate.history
+def _underway_arrays(fit: Fit) -> dict[str, Any]:
+    assert fit.underway is not None
+    iterate, history = fit.underway, fit.underway.history
     return {
-        **_fit_arrays(underway.draft),
+        **_fit_arrays(fit),
         **_prefixed("ascent", iterate.parameters),
         "ascent.trace": iterate.trace,
         "ascent.counters": (iterate.n_passes, history.streak),
@@ -181,10 +183,9 @@ def _underway_arrays(underway: PartialFit) -> dict[str, Any]:
     }
 
 
-def _underway(candidate: Candidate, arrays: dict[str, np.ndarray]) -> PartialFit:
+def _underway(candidate: Candidate, arrays: dict[str, np.ndarray]) -> Fit:
     n_passes, streak = arrays["ascent.counters"].tolist()
     history = History(arrays["ascent.targets"], arrays["ascent.steps"], streak)
     trace = tuple(arrays["ascent.trace"].tolist())
-    return PartialFit(
-        _fit(candidate, arrays), Iterate(_parameters("ascent", arrays), trace, n_passes, history)
-    )
+    iterate = Iterate(_parameters("ascent", arrays), trace, n_passes, history)
+    return replace(_fit(candidate, arrays), underway=iterate)

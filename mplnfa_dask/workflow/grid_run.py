@@ -1,19 +1,21 @@
 """The run behind `MPLNFA` and `MPLNFASearch`: a grid's jobs, with checkpoints and progress."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Generator, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
-from mplnfa_dask.execution.runner import Runner
-from mplnfa_dask.inference.search.fit import Fit, Job, Origin, PartialFit, Program, fit_program
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.execution.jobs import make_partitions, run_as_fits, run_on_chunks
+from mplnfa_dask.inference.search.fit import Fit, Job, Origin, fit_steps
 from mplnfa_dask.inference.search.grid import cost, deal, families, first_fits, fit_grid
 from mplnfa_dask.inference.search.partitions import fill_empty
-from mplnfa_dask.inference.search.search_rows import can_hold_everything
+from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
 from mplnfa_dask.inference.search.stability import N_HALVES, mean_jaccard, random_half, refit
 from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.storage.layout import variables
@@ -48,13 +50,20 @@ class GridRun(Run):
         super().__init__(counts, request, backend, progress)
         self._best_score = np.inf
 
-    @cached_property
-    def runner(self) -> Runner:
-        data, settings = self.data, self.request.settings
+    def _gather(self) -> Blocks:
         # Whoever sets the search rows' size wants no task to hold more.
-        is_held = settings.sample_size is None and len(self.search_positions) < self.n_rows
-        is_held &= can_hold_everything(self.n_rows, self.n_features)
-        return Runner(data.rows, data.is_kept, self.search_positions, settings, is_held)
+        is_part = self.request.settings.sample_size is None and not self._searches_all_rows
+        if is_part and can_hold_everything(self.n_rows, self.n_features):
+            return self.data.rows.merge("gather", partial(SearchRows.within, self.search_positions))
+        return super()._gather()
+
+    @property
+    def _searches_all_rows(self) -> bool:
+        return len(self.search_positions) == self.n_rows
+
+    @cached_property
+    def _all_rows(self) -> Blocks:
+        return self.data.rows.merge("gather", list).keep()
 
     def result(self) -> xr.Dataset:
         fits = fit_grid(self.request.candidates, self.n_rows, self._run_round)
@@ -83,7 +92,7 @@ class GridRun(Run):
         settings = self.request.settings
         halves = [random_half(0 * labels, index, settings.seed) for index in range(N_HALVES)]
         tasks = (partial(refit, candidate, settings, rows) for rows in halves)
-        futures = [self.runner.search_rows.submit_call("stability", task) for task in tasks]
+        futures = [self.search_rows.submit_call("stability", task) for task in tasks]
         refits = zip(halves, (future.result() for future in futures), strict=True)
         return mean_jaccard(labels, candidate.n_clusters, refits)
 
@@ -122,7 +131,9 @@ class GridRun(Run):
             for job in jobs
             if job.origin is Origin.FRESH and not job.partitions
         }
-        partitions = self.runner.partitions(sorted(wanted, reverse=True))
+        partitions = make_partitions(
+            self.search_rows, sorted(wanted, reverse=True), self.request.settings
+        )
         if self.request.initial_labels is not None:
             n_clusters = int(self.request.initial_labels.max()) + 1
             own = fill_empty(self.request.initial_labels[self.search_positions], n_clusters)
@@ -135,9 +146,11 @@ class GridRun(Run):
         ]
 
     def _execute(self, jobs: list[Job]) -> Iterator[tuple[Job, Fit]]:
+        data, settings = self.data, self.request.settings
         if self._runs_whole_fits():
-            return self.runner.run_as_fits(jobs)
-        return self.runner.run_on_chunks(jobs, self._program)
+            return run_as_fits(jobs, self.search_rows, self._all_rows, settings)
+        steps = {job: self._steps(job) for job in jobs}
+        return run_on_chunks(steps, self.search_rows, data.rows, data.is_kept, settings)
 
     def _runs_whole_fits(self) -> bool:
         if self.request.parallel == "fits" and not self.data.is_kept:
@@ -154,24 +167,24 @@ class GridRun(Run):
             and self.data.n_bytes < 0.1 * self.backend.memory / n_threads
             and self.n_rows * self.n_features <= _MAX_ENTRIES_FOR_WHOLE_FITS
             # With more threads than candidates, only passes over chunks can use them all.
-            and (
-                len(self.request.candidates) >= n_threads
-                or len(self.search_positions) == self.n_rows
-            )
+            and (len(self.request.candidates) >= n_threads or self._searches_all_rows)
         )
 
-    def _program(self, job: Job) -> Program:
+    def _steps(self, job: Job) -> Generator[Any, Any, Fit]:
+        """Take a job's `fit_steps` from where its checkpoint left them, and report on each."""
         keep = self.checkpoint.keeper(job) if self.checkpoint else None
         resumed = self.checkpoint.underway(job) if self.checkpoint else None
         if resumed:
-            self.progress.say(f"Resuming {job.candidate} at pass {resumed.iterate.n_passes + 1}")
+            self.progress.say(f"Resuming {job.candidate} at pass {_pass_of(resumed)}")
 
-        def on_step(underway: PartialFit, elbo: float) -> None:
+        def on_step(fit: Fit, elbo: float) -> None:
             if keep:
-                keep(underway)
-            self.progress.note_pass(
-                f"{job.candidate}, pass {underway.iterate.n_passes + 1}, ELBO {elbo:,.1f}"
-            )
+                keep(fit)
+            self.progress.note_pass(f"{job.candidate}, pass {_pass_of(fit)}, ELBO {elbo:,.1f}")
 
-        is_whole = len(self.search_positions) == self.n_rows
-        return fit_program(job, self.request.settings, is_whole, resumed, on_step)
+        settings = self.request.settings
+        return (yield from fit_steps(job, settings, self._searches_all_rows, resumed, on_step))
+
+
+def _pass_of(fit: Fit) -> int:
+    return fit.underway.n_passes + 1 if fit.underway else 1

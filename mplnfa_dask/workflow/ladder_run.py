@@ -129,7 +129,7 @@ class LadderRun(Run):
             self.progress.begin("Fitting one factor model")
             prunes = self.request.n_factors is None
             task = partial(embed, self._max_factors, prunes, self.request.settings)
-            if found := self.runner.search_rows.submit_call("embed", task).result():
+            if found := self.search_rows.submit_call("embed", task).result():
                 return ladder_arrays.of_survey(found)
             raise FitError("The factor model failed numerically. Check the offsets and covariates.")
 
@@ -184,7 +184,7 @@ class LadderRun(Run):
         arrivals = Arrivals()
         if fit is None:
             task = partial(fit_level, candidate, embedder, scores, level.labels, settings)
-            arrivals.expect(self.runner.search_rows.submit_call("fit", task), None)
+            arrivals.expect(self.search_rows.submit_call("fit", task), None)
         strata = np.zeros(len(level.labels)) if embedded.known is None else embedded.known
         halves = [random_half(strata, index, settings.seed) for index in range(N_HALVES)]
         found = [np.zeros(len(rows), int) for rows in halves]

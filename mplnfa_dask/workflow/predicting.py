@@ -10,7 +10,7 @@ import xarray as xr
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
-from mplnfa_dask.execution.runner import take_rows
+from mplnfa_dask.execution.jobs import take_rows
 from mplnfa_dask.inference.prediction.new_batches import estimate_effects
 from mplnfa_dask.inference.prediction.novelty import Landmarks, novelty
 from mplnfa_dask.inference.prediction.predictor import Predictor

@@ -55,7 +55,7 @@ def build_result(
     shown = choose_preview_rows(labels[search_positions], request.settings.seed)
     columns = choose_preview_columns(parameters, data.mean_offset)
     task = partial(take_preview, shown, columns, parameters.coefficients)
-    previewing = run.runner.search_rows.submit_call("preview", task)
+    previewing = run.search_rows.submit_call("preview", task)
 
     run.progress.begin("Finding markers")
     markers = find_markers(data, labels, parameters.n_clusters)

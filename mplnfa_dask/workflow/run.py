@@ -7,9 +7,10 @@ from typing import Any
 import xarray as xr
 
 from mplnfa_dask.execution.backend import Backend
-from mplnfa_dask.execution.runner import Runner
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.execution.jobs import take_rows
 from mplnfa_dask.inference.kernels.compile import is_first_use
-from mplnfa_dask.inference.search.search_rows import choose_rows
+from mplnfa_dask.inference.search.search_rows import SearchRows, choose_rows
 from mplnfa_dask.inference.updates.warm_up import warm_up
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.preprocessing.fingerprint import digest, digest_names
@@ -64,13 +65,15 @@ class Run(ABC):
         return digest(sorted(self.fingerprint.items()), *self.request.answer_key, *names, levels)
 
     @cached_property
-    def runner(self) -> Runner:
-        return Runner(
-            self.data.rows, self.data.is_kept, self.search_positions, self.request.settings
-        )
+    def search_rows(self) -> Blocks:
+        """One block, which is kept: the `SearchRows`."""
+        return self._gather().keep()
 
     def use_checkpoint(self, folder: Location, **options: Any) -> None:
         self.checkpoint = Checkpoint(folder, self.fingerprint, **options)
+
+    def _gather(self) -> Blocks:
+        return take_rows(self.data.rows, self.search_positions).merge("gather", SearchRows.of)
 
     def _compile(self) -> None:
         self.progress.say("This first fit also compiles code, which can take a minute")

@@ -1,7 +1,8 @@
 """The variational posterior of `LANES` observations under one cluster, by Newton's method.
 
-docs/method.md derives the formulas and uses the same letters. The unknown of each feature is
-δ, with rate w = (y + ½) e^δ; the posterior's mean m and covariance S both follow from w.
+It maximises the bound F(q_ig, y_i) of the paper's Stage 1. docs/method.md derives the formulas
+and uses the same letters. The unknown of each feature is δ, with rate w = (y + ½) e^δ; the
+posterior's mean m and covariance S both follow from w.
 No matrix is larger than K × K. Totals over the features are kept in float64.
 """
 

@@ -1,7 +1,10 @@
 """The E-step: the posterior of each observation's cluster and latent log rates.
 
-It has two stages. The first finds in float32 which clusters matter to each row, and how much.
-The second solves those pairs to the accuracy that is asked for, and takes their sums.
+This is steps 1 and 2 of the paper's Stage 1: m and S that maximise F(q_ig, y_i), and
+Z_ig = π_g exp F_ig / Σ_h π_h exp F_ih.
+
+It first finds in float32 which clusters matter to each row, and how much.
+It then solves those pairs to the accuracy that is asked for, and takes their sums.
 """
 
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""One candidate's fit, as a program that asks for work and does not care where it is done."""
+"""One candidate's fit, as a generator that asks for work and does not care where it is done."""
 
 import hashlib
 from collections.abc import Callable, Generator, Iterable, Sequence
@@ -7,7 +7,7 @@ from enum import StrEnum
 from functools import cached_property, partial, reduce
 from operator import add, attrgetter
 from time import perf_counter
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +32,8 @@ _NUMERICAL_ERRORS = (np.linalg.LinAlgError, FloatingPointError)
 class Fit:
     """A candidate's outcome. Its trace ends with the exact objective of `parameters` on all rows.
 
-    A fit that failed, or a restart that was given up, has no parameters.
+    A fit that failed, or a restart that was given up, has no parameters. One that is `underway`
+    has begun its passes over all rows, and otherwise holds what it found on the search rows.
     """
 
     candidate: Candidate
@@ -45,6 +46,7 @@ class Fit:
     n_passes: int = 0
     seconds: float = 0.0
     log_prior: float = 0.0
+    underway: Iterate | None = None
 
     @property
     def objective(self) -> float:
@@ -100,44 +102,33 @@ class Job:
         return f"{name}-{self.origin}-{inputs.hexdigest()[:12]}"
 
 
-@dataclass(frozen=True, eq=False)
-class PartialFit:
-    """A job whose passes over all rows have begun: `draft` is what it found on the search rows."""
-
-    draft: Fit
-    iterate: Iterate
-
-
-OnSearchRows: TypeAlias = Callable[[SearchRows], Any]
-Program: TypeAlias = Generator[OnSearchRows | Parameters, Any, Fit]
-"""Yields a function of the search rows or else parameters, and is sent its value or statistics."""
-
-
-def fit_program(
+def fit_steps(
     job: Job,
     settings: Settings,
     searches_all_rows: bool,
-    resumed: PartialFit | None = None,
-    on_step: Callable[[PartialFit, float], None] | None = None,
-) -> Program:
-    """Explore on the search rows, then converge with exact passes over all rows."""
+    resumed: Fit | None = None,
+    on_step: Callable[[Fit, float], None] | None = None,
+) -> Generator[Callable[[SearchRows], Any] | Parameters, Any, Fit]:
+    """Explore on the search rows, then converge with exact passes over all rows.
+
+    It yields a function of the search rows and is sent its value, or yields parameters and is
+    sent their statistics.
+    """
     began = perf_counter()
-    if resumed is None:
-        draft = yield partial(_explore, job, settings, searches_all_rows)
-        if draft.parameters is None:
-            return replace(draft, seconds=perf_counter() - began)
-        resumed = PartialFit(draft, Iterate(draft.parameters))
+    draft = resumed or (yield partial(_explore, job, settings, searches_all_rows))
+    if draft.parameters is None:
+        return replace(draft, seconds=perf_counter() - began)
     prior = (yield attrgetter("prior")) if settings.has_prior else None
-    draft, method = resumed.draft, settings.method_under(prior)
+    start, method = draft.underway or Iterate(draft.parameters), settings.method_under(prior)
 
     def report(iterate: Iterate, elbo: float) -> None:
         if on_step:
-            on_step(PartialFit(draft, iterate), elbo)
+            on_step(replace(draft, underway=iterate), elbo)
 
     earlier = draft.trace if searches_all_rows else ()
     max_passes = max(1, settings.max_iter - len(earlier))
     try:
-        solution = yield from climb(resumed.iterate, method, settings.tol, max_passes, report)
+        solution = yield from climb(start, method, settings.tol, max_passes, report)
     except _NUMERICAL_ERRORS:
         return Fit(job.candidate, Status.FAILED, seconds=perf_counter() - began)
     if solution.status is Status.FAILED:
@@ -150,6 +141,7 @@ def fit_program(
         trace=solution.preceded_by(earlier, method).trace,
         log_certainty=solution.log_certainty,
         n_passes=draft.n_passes + solution.n_passes,
+        underway=None,
         seconds=perf_counter() - began,
     )
 
@@ -236,11 +228,11 @@ def add_statistics(first: Iterable[Statistics], second: Iterable[Statistics]) ->
 def fit_here(job: Job, settings: Settings, search_rows: SearchRows, blocks: Sequence[Rows]) -> Fit:
     """Run a job from start to end on rows that are at hand."""
 
-    def answer(request: OnSearchRows | Parameters) -> Any:
+    def answer(request: Any) -> Any:
         if not isinstance(request, Parameters):
             return request(search_rows)
         return reduce(
             add_statistics, (take_statistics(rows, [request], settings) for rows in blocks)
         )[0]
 
-    return finish(fit_program(job, settings, len(search_rows) == sum(map(len, blocks))), answer)
+    return finish(fit_steps(job, settings, len(search_rows) == sum(map(len, blocks))), answer)

@@ -129,12 +129,12 @@ def climb(
     return Solution(parameters, tuple(trace), *totals, n_passes, status)
 
 
-def finish(program: Generator[Any, Any, _Result], answer: Callable[[Any], Any]) -> _Result:
-    """Run a climb, or any such program, to its end by answering each of its requests at once."""
+def finish(steps: Generator[Any, Any, _Result], answer: Callable[[Any], Any]) -> _Result:
+    """Run a climb, or any such generator, to its end by answering each of its requests at once."""
     reply = None
     while True:
         try:
-            request = program.send(reply)
+            request = steps.send(reply)
         except StopIteration as end:
             return end.value
         reply = answer(request)

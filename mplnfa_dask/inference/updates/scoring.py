@@ -1,4 +1,8 @@
-"""Fisher scoring on the reported ELBO, with or without priors: the default method."""
+"""Fisher scoring on the reported ELBO, with or without priors: the default method.
+
+It takes the place of the paper's updates of π and μ in Stage 1, and of Λ and ψ in Stage 2, and
+climbs Σ_i log Σ_g π_g exp F(q_ig, y_i) with the F of Stage 1.
+"""
 
 from dataclasses import replace
 from functools import partial

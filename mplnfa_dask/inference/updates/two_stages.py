@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mplnfa_dask.inference.kernels.aecm_step import stage_two
+from mplnfa_dask.inference.kernels.stage_two import stage_two
 from mplnfa_dask.inference.one_pass.estep import Posterior
 from mplnfa_dask.inference.one_pass.statistics import Method, Statistics
 from mplnfa_dask.model.parameters import NOISE_FLOOR, Parameters
@@ -19,6 +19,7 @@ class AecmSums(NamedTuple):
 
 
 def _sums(posterior: Posterior) -> AecmSums:
+    """Add up what gives the paper's μ_g, W_g and Σ Z_ig S_ig."""
     shape = posterior.parameters.means.shape
     sums = AecmSums(np.empty(shape), np.empty((*shape, shape[1])), np.empty(shape))
     for cluster, z in enumerate(posterior.z):
@@ -32,6 +33,7 @@ def _sums(posterior: Posterior) -> AecmSums:
 
 
 def _update(old: Parameters, statistics: Statistics) -> Parameters:
+    """Take step 3 of Stage 1, π_g = Σ Z_ig / n and μ_g = Σ Z_ig m_ig / Σ Z_ig, then Stage 2."""
     sizes, sums = statistics.sizes, statistics.sums
     shift = sums.shift / sizes[:, None]
     scatter = sums.scatter / sizes[:, None, None] - shift[:, :, None] * shift[:, None, :]

@@ -1,4 +1,7 @@
-"""The paper's Stage 2, for all eight models."""
+"""The paper's Stage 2, for all eight models.
+
+Its equations (1) and (2) give Λ_g and Ψ_g, (3) and (4) isotropic noise, and (5) a common Λ.
+"""
 
 import numpy as np
 

@@ -5,10 +5,13 @@ from dataclasses import replace
 from functools import partial
 from time import perf_counter
 
+import numba
 import numpy as np
 
 from benchmarks.common import show
-from mplnfa_dask.inference.one_pass.estep import Accuracy, blank_memory, solve
+from mplnfa_dask.inference.kernels.bounds import joint_bounds
+from mplnfa_dask.inference.kernels.simd import LANES, like, total
+from mplnfa_dask.inference.one_pass.estep import blank_memory
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.search.fit import take_statistics
 from mplnfa_dask.inference.updates.settings import Settings
@@ -39,19 +42,38 @@ def median_times(*tasks: Callable[[], object], repeats: int = 15) -> np.ndarray:
     return np.median(times[1:], axis=0)
 
 
+@numba.njit(fastmath={"contract"})
+def _multiply_adds(model: np.ndarray, repeats: int) -> float:
+    """Keep twelve independent chains in registers, which leaves no multiplier idle."""
+    x = like(model, model[0])
+    a, b, c, d, e, f = x, x + 1.0, x + 2.0, x + 3.0, x + 4.0, x + 5.0
+    g, h, i, j, k, m = x + 6.0, x + 7.0, x + 8.0, x + 9.0, x + 10.0, x + 11.0
+    for _ in range(repeats):
+        a, b, c, d, e, f = a * x + x, b * x + x, c * x + x, d * x + x, e * x + x, f * x + x
+        g, h, i, j, k, m = g * x + x, h * x + x, i * x + x, j * x + x, k * x + x, m * x + x
+    return total(a + b + c + d + e + f + g + h + i + j + k + m)
+
+
 def kernel_costs() -> None:
-    rows_out = []
-    for d, k in ((50, 2), (50, 6), (200, 5), (200, 10), (5000, 5)):
-        rows, parameters = problem(400_000 // d, d, Candidate(3, k, "UUU"))
-        batch = rows.dense()
+    rows_out, repeats = [], 2_000_000
+    (seconds,) = median_times(partial(_multiply_adds, np.full(1, 0.5, np.float32), repeats))
+    peak = 12 * LANES * repeats / seconds / 1e9
+    for d, k in ((50, 2), (50, 6), (200, 5), (200, 10), (2000, 20), (5000, 5)):
+        rows, parameters = problem(max(400_000 // d // 48, 2) * 48, d, Candidate(3, k, "UUU"))
+        dense = rows.dense()
+        model = np.log(parameters.weights), parameters.means, parameters.loadings, parameters.noise
+        everyone, joint = np.ones(len(dense), bool), np.empty((3, len(dense)))
         # No tolerance and no reach: exactly one Newton iteration for every pair.
-        one = partial(
-            solve, batch, parameters, Accuracy(np.inf, np.inf), blank_memory(batch, parameters)
-        )
+        rest = blank_memory(dense, parameters), everyone, np.inf, np.inf, True, joint
+        one = partial(joint_bounds, *dense.single[:2], *model, *rest)
         whole = partial(take_statistics, rows, [parameters], SETTINGS)
-        costs = (median_times(one, whole) / (3 * batch.counts.size) * 1e9).round(1)
-        rows_out.append({"d": d, "K": k, "one iteration": costs[0], "exact pass": costs[1]})
-    show("ns per (observation, cluster, feature), G = 3", rows_out)
+        costs = median_times(one, whole) / (3 * dense.counts.size) * 1e9
+        # Two products with the table of λλ', and two with Λ.
+        share = k * (k + 3) / costs[0] / peak
+        rounded = {"one iteration": round(costs[0], 1), "exact pass": round(costs[1], 1)}
+        rows_out.append({"d": d, "K": k, **rounded, "share of the peak": f"{share:.0%}"})
+    title = f"{LANES} lanes, a peak of {peak:.1f} float32 multiply-adds a ns"
+    show(f"ns per (observation, cluster, feature), G = 3; {title}", rows_out)
 
 
 def growth() -> None:
@@ -75,36 +97,6 @@ def growth() -> None:
     show("Time of an exact pass", rows_out)
 
 
-def instructions() -> None:
-    """Count the arithmetic instructions in the compiled Newton iteration, by their width."""
-    import re
-
-    import numba
-
-    from mplnfa_dask.inference.kernels import newton
-
-    @numba.njit
-    def iterate(mean, loadings, noise):
-        work, cluster = (
-            newton.new_workspace(*loadings.shape),
-            newton.new_cluster(mean, loadings, noise),
-        )
-        return newton.total(newton.advance(work, cluster, newton.linearise(work, cluster))[0])
-
-    iterate(np.zeros(4), np.zeros((4, 2)), np.ones(4))
-    found = []
-    for function in (newton.linearise, newton.advance):
-        code = function.inspect_asm(function.signatures[0])
-        found += re.findall(
-            r"\sv?(?:add|sub|mul|div|fn?m(?:add|sub)\d+)([ps])[sd]\s.*%([xyz]mm)", code
-        )
-    kinds = [f"{'vector' if kind == 'p' else 'scalar'} {register}" for kind, register in found]
-    show(
-        "Arithmetic instructions (x86)", [{kind: kinds.count(kind) for kind in sorted(set(kinds))}]
-    )
-
-
 if __name__ == "__main__":
     kernel_costs()
     growth()
-    instructions()

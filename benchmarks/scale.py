@@ -73,6 +73,21 @@ def million(folder: Path, unit: float) -> None:
     traffic(store, folder / "million-2")
 
 
+def many_candidates(folder: Path, unit: float) -> None:
+    store, rows = folder / "many.zarr", []
+    make(store, 1_000_000, 100, 2, ["--weights", "5,3,2"], unit)
+    for memory in ("4GB", "1GB"):
+        for factors, models in (("2", "UUU"), ("2-3", "all")):
+            with TemporaryDirectory() as out:
+                grid = ["--clusters", 3, "--factors", factors, "--models", models]
+                cluster = ["--workers", 2, "--memory-limit", memory]
+                run = measure([*MPLNFA, "fit", store, *grid, *cluster, "--out", out], n_cores=2)
+                table = pd.read_csv(Path(out, "models.csv"))
+            work = f"{len(table)} on 2 × {memory}"
+            rows.append(row(work, run.seconds, unit, run.peak_mb, passes=table["n_passes"].sum()))
+    show("Candidates with G 3 on 1,000,000 × 100", rows)
+
+
 def beyond_memory(folder: Path, unit: float) -> None:
     rows = []
     for n in (2_500_000, 10_000_000):
@@ -130,7 +145,7 @@ def traffic(store: Path, out: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (million, beyond_memory, wide)}
+    parts = {part.__name__: part for part in (million, many_candidates, beyond_memory, wide)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen, unit = parser.parse_args().only, dense_pass_seconds()

@@ -2,7 +2,6 @@
 
 import sys
 from statistics import median
-from typing import Any
 
 import pandas as pd
 
@@ -10,31 +9,31 @@ from benchmarks import problems
 from benchmarks.common import MPLNFA, measure, row, run_parts, show
 
 
-def quality(answer: dict[str, Any], problem: problems.Problem) -> dict[str, Any]:
-    ari = problem.ari(answer["labels"])
-    return {"passes": answer["passes"], "ELBO": round(answer["elbo"], 1), "ARI": ari}
-
-
-def single_fits(unit: float) -> None:
-    rows, tumours, cells = [], problems.tumours(), problems.cell_lines(100)
-    for problem, n_factors, model, n_seeds in ((tumours, 6, "CUU", 20), (cells, 3, "UUU", 5)):
-        run = problem.run_own(n_factors, model, n_seeds)
-        answers, work = run.answer["by_seed"], f"{problem.name}, G 5, K {n_factors}, {model}"
-        rows.append(
-            row(work, answers[0]["seconds"], unit, run.peak_mb, **quality(answers[0], problem))
-        )
-        seconds, elbos = median(a["seconds"] for a in answers), sorted(a["elbo"] for a in answers)
-        work = f"  median of {n_seeds} seeds"
-        rows.append(row(work, seconds, unit, run.peak_mb, ELBO=round(median(elbos), 1)))
-        print(f"{problem.name}, ELBO by seed:", *(round(elbo) for elbo in elbos))
-    peer = cells.run_peer(n_cores=1)
-    if isinstance(peer, str):
-        rows.append({"work": f"pyPLNmodels: {peer}"})
+def peer(unit: float) -> None:
+    problem = problems.cell_lines(100)
+    run = problem.run_own(3, "UUU", n_seeds=5)
+    answers = run.answer["by_seed"]
+    seconds = median(answer["seconds"] for answer in answers)
+    ari = median(problem.ari(answer["labels"]) for answer in answers)
+    rows = [row("ours, the median of 5 seeds", seconds, unit, run.peak_mb, ARI=ari)]
+    other = problem.run_peer(n_cores=1)
+    if isinstance(other, str):
+        rows.append({"work": f"pyPLNmodels: {other}"})
     else:
-        seconds = peer.answer["seconds"]
-        work = f"pyPLNmodels: {seconds / answers[0]['seconds']:.0f} × our time"
-        rows.append(row(work, seconds, unit, peer.peak_mb, **quality(peer.answer, cells)))
-    show("One fit on one core", rows)
+        theirs, ari = other.answer["seconds"], problem.ari(other.answer["labels"])
+        work = f"pyPLNmodels: {theirs / seconds:.0f} × our time"
+        rows.append(row(work, theirs, unit, other.peak_mb, ARI=ari))
+    show(f"{problem.name}, on one core", rows)
+
+
+def blood(unit: float) -> None:
+    rows = []
+    for g, k, genes in ((1, 20, 2000), (10, 10, 2000), (5, 5, "all")):
+        run = measure([sys.executable, "-m", "benchmarks.blood_fit", g, k, genes], n_cores=1)
+        answer = run.answer
+        work = f"{genes} genes, G {g}, K {k}"
+        rows.append(row(work, answer.pop("seconds"), unit, run.peak_mb, **answer))
+    show("pbmc, CCU with priors, on one core", rows)
 
 
 def out_of_order(models: pd.DataFrame) -> str:
@@ -66,4 +65,4 @@ def passes(unit: float) -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, single_fits, passes, start_up)
+    run_parts(__doc__, peer, blood, passes, start_up)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mplnfa_dask.inference.kernels.ceiling import quick_ceiling
 from mplnfa_dask.inference.kernels.compile import inlined, kernel, loop
 from mplnfa_dask.inference.kernels.lane_math import new_lanes
 from mplnfa_dask.inference.kernels.newton import iterate, set_scores_at, start, upper_bound
@@ -21,6 +22,7 @@ from mplnfa_dask.inference.kernels.workspace import (
 
 # With fewer factors, a rival's own iteration costs little more than a bound from the leader's.
 _MIN_FACTORS_TO_SCREEN = 6
+_MIN_ROWS_TRIED = 32
 
 
 class Memory(NamedTuple):
@@ -76,6 +78,31 @@ def _screen(
             write_columns(work.proposal, memory.deltas[g], targets)
 
 
+@loop
+def _drop_distant(
+    work: Workspace,
+    cluster: Cluster,
+    counts: np.ndarray,
+    logs: np.ndarray,
+    queue: np.ndarray,
+    n_queued: int,
+    floors: np.ndarray,
+    ceilings: np.ndarray,
+) -> int:
+    """Take from `queue` the rows whose quick ceiling is below their floor, and count the rest."""
+    n_kept = 0
+    for first in range(0, n_queued, LANES):
+        # A ceiling costs about half an iteration, so it pays only while it drops most rows.
+        is_tried = first < _MIN_ROWS_TRIED or 2 * n_kept < first
+        if is_tried:
+            read_rows(work, cluster, counts, logs, queue, first, n_queued)
+            store(ceilings, 0, quick_ceiling(work, cluster))
+        for lane in range(min(LANES, n_queued - first)):
+            i = queue[n_kept] = queue[first + lane]
+            n_kept += not (is_tried and ceilings[0, lane] < floors[i])
+    return n_kept
+
+
 @kernel
 def joint_bounds(
     counts: np.ndarray,
@@ -88,7 +115,7 @@ def joint_bounds(
     is_wanted: np.ndarray,
     tolerance: float,
     reach: float,
-    solves_lone: bool,
+    is_exact: bool,
     joint: np.ndarray,
 ) -> np.ndarray:
     """Fill `joint`, of shape (G, n), with log π + F without the row constants.
@@ -105,8 +132,9 @@ def joint_bounds(
         The error allowed in F.
     reach : float
         A pair that is waiting, or is proved to lie this far below its row's best, gets −inf.
-    solves_lone : bool
-        Whether to solve a leader whose rivals are all waiting. Otherwise it gets 0.
+    is_exact : bool
+        Whether this is a pass that no later one builds on. Otherwise a leader whose rivals are
+        all waiting gets 0 unsolved, and every rival is solved far enough to set its wait.
 
     Returns
     -------
@@ -119,7 +147,7 @@ def joint_bounds(
     rival_means = means.astype(counts.dtype)
     best, is_unsettled = np.zeros(n), np.zeros(n, np.bool_)
     queue, targets, flags = np.zeros(n + 1, np.int64), np.zeros(LANES, np.int64), new_lanes(3, best)
-    is_open, is_contested = np.zeros((n_clusters, n), np.bool_), is_wanted & solves_lone
+    is_open, is_contested = np.zeros((n_clusters, n), np.bool_), is_wanted & is_exact
     for g in range(n_clusters):
         for i in range(n):
             if is_wanted[i]:
@@ -142,6 +170,9 @@ def joint_bounds(
             continue
         set_cluster(cluster, means, loadings, noise, g, held)
         held = g
+        if is_exact and not (is_leading or screens):
+            floors = best - (reach + log_weights[g])
+            n_queued = _drop_distant(work, cluster, counts, logs, queue, n_queued, floors, flags)
         for first in range(0, n_queued, LANES):
             read_rows(work, cluster, counts, logs, queue, first, n_queued)
             for lane in range(LANES):

@@ -22,6 +22,8 @@ from mplnfa_dask.inference.kernels.simd import (
 )
 from mplnfa_dask.inference.kernels.tiles import multiply
 
+FACTORS_PER_LOG = 16
+"""A product of this many factors between 1e-18 and 1e18 stays within float64."""
 _LOG_2 = float(np.log(2.0))
 _SQRT_2 = sqrt(2.0)
 

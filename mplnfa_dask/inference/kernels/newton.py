@@ -10,6 +10,7 @@ import numpy as np
 
 from mplnfa_dask.inference.kernels.compile import inlined, loop
 from mplnfa_dask.inference.kernels.lane_math import (
+    FACTORS_PER_LOG,
     add_projection,
     invert,
     log,
@@ -35,8 +36,6 @@ from mplnfa_dask.inference.kernels.simd import (
 )
 from mplnfa_dask.inference.kernels.workspace import SPAN, Cluster, Workspace, read_columns
 
-# A product of this many factors a ≥ 1e-18 cannot underflow.
-_FACTORS_PER_LOG = 16
 # δ rises by at most this, lest exp overshoot, but may jump to any rate that is still small.
 _MAX_STEP = 3.0
 _SMALL, _NEGLIGIBLE = -4.0, -25.0
@@ -95,9 +94,9 @@ def _set_rates(work: Workspace, cluster: Cluster) -> Lanes:
             store(work.w, j, rough + rough * rest)
             # Written so, y − w keeps its digits however large the count is.
             store(work.excess, j, (count - rough - 0.5) - rough * rest)
-        for part in range(first, stop, _FACTORS_PER_LOG):
+        for part in range(first, stop, FACTORS_PER_LOG):
             product = splat(1.0)
-            for j in range(part, min(part + _FACTORS_PER_LOG, stop)):
+            for j in range(part, min(part + FACTORS_PER_LOG, stop)):
                 w = load(work.w, j)
                 a = reciprocal(1.0 + cluster.noise[j] * w)
                 store(work.a, j, a)
@@ -205,8 +204,13 @@ def upper_bound(work: Workspace, cluster: Cluster, mean: np.ndarray, u: np.ndarr
         add_projection(work.projected, cluster.loadings, first, size, work.span)
     for k in range(cluster.n_factors):
         bound += 0.5 * load(work.projected, k) * load(work.projected, k)
-    # The margin covers rounding in float32.
-    return bound + 0.05 + 1e-4 * absolute(bound)
+    return with_margin(bound)
+
+
+@inlined
+def with_margin(ceiling: Lanes) -> Lanes:
+    """Raise a ceiling by more than rounding in float32 can have lowered it."""
+    return ceiling + 0.05 + 1e-4 * absolute(ceiling)
 
 
 @loop

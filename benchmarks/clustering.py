@@ -132,8 +132,7 @@ def droplets(unit: float) -> None:
                 "ARI": ari(truth, labels),
                 "rare": ari(truth == 11, rare),
             }
-            more = {"processor seconds": round(run.processor_seconds), **quality}
-            rows.append(row(work, run.seconds, unit, run.peak_mb, **more))
+            rows.append(row(work, run.seconds, unit, run.peak_mb, **run.usage, **quality))
     show("Droplets × 2,000 genes, whole command on two cores", rows)
 
 

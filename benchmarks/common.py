@@ -47,6 +47,15 @@ class Measured:
     output: str
     processor_seconds: float
     """Of the process and its children."""
+    stolen_seconds: float
+    """For which a virtual machine's host held back a core that had work."""
+
+    @property
+    def usage(self) -> dict[str, int]:
+        return {
+            "processor seconds": round(self.processor_seconds),
+            "stolen": round(self.stolen_seconds),
+        }
 
     @property
     def answer(self) -> dict[str, Any]:
@@ -60,7 +69,7 @@ def measure(
     """Run a command on the first `n_cores` cores, for at most `limit` seconds."""
     cores, peaks = sorted(os.sched_getaffinity(0))[:n_cores], {}
     with TemporaryFile("w+") as output, TemporaryFile("w+") as errors:
-        began, used = time.perf_counter(), {}
+        began, used, stolen_before = time.perf_counter(), {}, psutil.cpu_times().steal
         process = psutil.Popen(
             [str(word) for word in command],
             cwd=cwd,
@@ -82,7 +91,8 @@ def measure(
         errors.seek(0)
         if status:
             raise RuntimeError(f"{command} failed:\n{errors.read()}")
-        return Measured(seconds, peak_mb, peaks[process.pid], output.read(), sum(used.values()))
+        times = sum(used.values()), psutil.cpu_times().steal - stolen_before
+        return Measured(seconds, peak_mb, peaks[process.pid], output.read(), *times)
 
 
 def _usage(process: psutil.Process) -> dict[int, tuple[float, float]]:

@@ -59,7 +59,7 @@ def grid(unit: float) -> None:
             "best BIC": round(models["bic"].min(), 1),
             "nested": out_of_order(models),
         }
-        rows.append(row(name, run.seconds, unit, run.peak_mb, **quality))
+        rows.append(row(name, run.seconds, unit, run.peak_mb, **run.usage, **quality))
     show("The tumours' grid of 640 candidates, whole command on 2 workers", rows)
 
 

@@ -61,7 +61,9 @@ def fit(
         "ARI": round(adjusted_rand_score(truth, labels), 5),
         "ARI of the rarest": round(adjusted_rand_score(truth == rarest, labels == g - 1), 5),
     }
-    return row(f"  fit, {workers} × {memory}", run.seconds, unit, run.peak_mb, **quality)
+    return row(
+        f"  fit, {workers} × {memory}", run.seconds, unit, run.peak_mb, **run.usage, **quality
+    )
 
 
 def million(folder: Path, unit: float) -> None:
@@ -84,7 +86,16 @@ def many_candidates(folder: Path, unit: float) -> None:
                 run = measure([*MPLNFA, "fit", store, *grid, *cluster, "--out", out], n_cores=2)
                 table = pd.read_csv(Path(out, "models.csv"))
             work = f"{len(table)} on 2 × {memory}"
-            rows.append(row(work, run.seconds, unit, run.peak_mb, passes=table["n_passes"].sum()))
+            rows.append(
+                row(
+                    work,
+                    run.seconds,
+                    unit,
+                    run.peak_mb,
+                    **run.usage,
+                    passes=table["n_passes"].sum(),
+                )
+            )
     show("Candidates with G 3 on 1,000,000 × 100", rows)
 
 

@@ -32,7 +32,7 @@ def blood(unit: float) -> None:
         run = measure([sys.executable, "-m", "benchmarks.blood_fit", g, k, genes], n_cores=1)
         answer = run.answer
         work = f"{genes} genes, G {g}, K {k}"
-        rows.append(row(work, answer.pop("seconds"), unit, run.peak_mb, **answer))
+        rows.append(row(work, answer.pop("seconds"), unit, run.peak_mb, **run.usage, **answer))
     show("pbmc, CCU with priors, on one core", rows)
 
 

@@ -11,7 +11,7 @@ from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils import estimator_checks
 
 from mplnfa_dask import MPLNFA, InputError
-from mplnfa_dask.execution import runner
+from mplnfa_dask.execution import jobs
 
 OWN_WORDS = "the input is refused, but not in scikit-learn's words"
 NO_CLASSIFIER = "the check takes whatever has predict_proba for a classifier"
@@ -70,7 +70,7 @@ def test_folds_share_a_checkpoint_and_resume_from_it(table, tmp_path, monkeypatc
     estimator = MPLNFA(**options, checkpoint=tmp_path)
     np.testing.assert_array_equal(cross_val_score(estimator, table, cv=2), expected)
     estimator.fit(table)
-    monkeypatch.setattr(runner, "fit_here", None)
+    monkeypatch.setattr(jobs, "fit_here", None)
     np.testing.assert_array_equal(cross_val_score(estimator, table, cv=2), expected)
     assert estimator.fit(table).converged_
 

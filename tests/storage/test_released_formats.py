@@ -13,7 +13,7 @@ import pytest
 
 from mplnfa_dask import MPLNFA, load
 from mplnfa_dask.cli import main
-from mplnfa_dask.execution import runner
+from mplnfa_dask.execution import jobs
 from mplnfa_dask.inference.search import fit as fitting
 from mplnfa_dask.workflow import ladder_run
 
@@ -50,7 +50,7 @@ def test_results_open_and_predict_as_they_did():
 
 def test_finished_fits_are_reused(monkeypatch):
     before = pd.read_csv("out/models.csv")
-    monkeypatch.setattr(runner, "fit_here", None)
+    monkeypatch.setattr(jobs, "fit_here", None)
     assert main([*FIT, "--overwrite"]) == 0
     pd.testing.assert_frame_equal(pd.read_csv("out/models.csv"), before)
 

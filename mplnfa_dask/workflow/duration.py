@@ -2,13 +2,13 @@
 
 from collections.abc import Sequence
 
-from mplnfa_dask.inference.search.search_rows import sample_size
+from mplnfa_dask.inference.search.search_rows import count_search_rows
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.family import Candidate
 
 _LONG_SECONDS = 15 * 60
-_PASSES_ON_THE_SAMPLE, _PASSES_ON_ALL_ROWS = 120, 10
+_PASSES_ON_SEARCH_ROWS, _PASSES_ON_ALL_ROWS = 120, 10
 # Without priors, the optimum of a rarely seen feature is far away, or nowhere.
 _WIDE, _SLOWDOWN_WHEN_WIDE_AND_SPARSE = 1000, 5
 
@@ -22,13 +22,13 @@ def expected_seconds(
     n_threads: int,
 ) -> float:
     """Guess a grid's time on a current processor. It is often out by a factor of two."""
-    size = sample_size(n, d, settings.sample_size)
+    size = count_search_rows(n, d, settings.sample_size)
     costs = [
         1e-9 * d * (2 + candidate.n_clusters) * (3 + 0.05 * candidate.n_factors**2)
         for candidate in candidates
     ]
-    on_sample = _PASSES_ON_THE_SAMPLE * size * max(max(costs), sum(costs) / n_threads)
-    seconds = on_sample + _PASSES_ON_ALL_ROWS * n * sum(costs) / n_threads
+    searching = _PASSES_ON_SEARCH_ROWS * size * max(max(costs), sum(costs) / n_threads)
+    seconds = searching + _PASSES_ON_ALL_ROWS * n * sum(costs) / n_threads
     is_slow = is_sparse and d > _WIDE and not settings.has_prior
     return seconds * (_SLOWDOWN_WHEN_WIDE_AND_SPARSE if is_slow else 1)
 

@@ -17,7 +17,7 @@ from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.workflow.request import CHECKS, Request, check_sizes, one_column, optional
 
 MAX_FEATURES, MAX_FACTORS, ROWS_PER_FACTOR = 500, 25, 10
-_SAMPLE_ENTRIES, _MIN_SAMPLE, _MAX_SAMPLE = 6_000_000, 3000, 20_000
+_SEARCH_ENTRIES, _MIN_ROWS, _MAX_ROWS = 6_000_000, 3000, 20_000
 _MAX_LABELS = 500
 
 _CHECKS: dict[str, Any] = CHECKS | {
@@ -58,7 +58,7 @@ class LadderRequest(Request):
             name: check(name, params[name]) for name, check in _CHECKS.items() if name in params
         }
         n, d = counts.shape[0], min(counts.shape[1], given["top_features"] or MAX_FEATURES)
-        size = given["sample_size"] or int(np.clip(_SAMPLE_ENTRIES // d, _MIN_SAMPLE, _MAX_SAMPLE))
+        size = given["sample_size"] or int(np.clip(_SEARCH_ENTRIES // d, _MIN_ROWS, _MAX_ROWS))
         known, names = _read_known(known_labels, counts.observations)
         n_clusters = given["n_clusters"] or len(names) or None
         if n_clusters and n_clusters < len(names):

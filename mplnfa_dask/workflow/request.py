@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from mplnfa_dask.errors import InputError
-from mplnfa_dask.inference.search.search_rows import sample_size
+from mplnfa_dask.inference.search.search_rows import count_search_rows
 from mplnfa_dask.inference.updates.settings import METHODS, Settings
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.per_row import in_row_order
@@ -80,7 +80,7 @@ def check_sizes(n_clusters: int, n_factors: int, n: int, d: int, size: int | Non
             f"n_factors (--factors) is {n_factors}, and must be below the number of features, "
             f"which is {d}. Ask for fewer, and check that features are the columns."
         )
-    if n_clusters > (rows := sample_size(n, d, size)):
+    if n_clusters > (rows := count_search_rows(n, d, size)):
         raise InputError(
             f"n_clusters is {n_clusters}, but starts are tried on only {rows} observations. "
             "Raise sample_size (--sample-size)."

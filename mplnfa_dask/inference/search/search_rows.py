@@ -1,4 +1,4 @@
-"""The rows on which starts are tried: all of them, or a random sample of a large cohort."""
+"""The rows on which starts are tried: all of them, or a random part of a large cohort."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -9,14 +9,14 @@ from mplnfa_dask.inference.one_pass.rows import DenseRows, Rows, concatenate
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.model.prior import Prior
 
-_SAMPLE_ENTRIES = 4_000_000
+_SEARCH_ENTRIES = 4_000_000
 _MIN_ROWS, _MAX_ROWS = 1000, 20_000
 _N_COMPONENTS = 30
 _MAX_WARM_BYTES = 500_000_000
 
 
-def sample_size(n_rows: int, n_features: int, size: int | None) -> int:
-    return min(n_rows, size or min(max(_SAMPLE_ENTRIES // n_features, _MIN_ROWS), _MAX_ROWS))
+def count_search_rows(n_rows: int, n_features: int, size: int | None) -> int:
+    return min(n_rows, size or min(max(_SEARCH_ENTRIES // n_features, _MIN_ROWS), _MAX_ROWS))
 
 
 def can_hold_everything(n_rows: int, n_features: int, n_clusters: int = 1) -> bool:
@@ -26,7 +26,7 @@ def can_hold_everything(n_rows: int, n_features: int, n_clusters: int = 1) -> bo
 
 def choose_rows(n_rows: int, n_features: int, size: int | None, seed: int) -> np.ndarray:
     """Draw sorted row numbers, which depend on n and the seed, and not on the chunks."""
-    size = sample_size(n_rows, n_features, size)
+    size = count_search_rows(n_rows, n_features, size)
     if size == n_rows:
         return np.arange(n_rows)
     return np.sort(np.random.default_rng(seed).choice(n_rows, size, replace=False, shuffle=False))

@@ -126,11 +126,7 @@ class GridRun(Run):
             self.progress.note_best(f"{fit.candidate}, {criterion.upper()} {score:,.0f}")
 
     def _with_partitions(self, jobs: list[Job]) -> list[Job]:
-        wanted = {
-            job.candidate.n_clusters
-            for job in jobs
-            if job.origin is Origin.FRESH and not job.partitions
-        }
+        wanted = {job.candidate.n_clusters for job in jobs if job.origin is Origin.FRESH}
         partitions = make_partitions(
             self.search_rows, sorted(wanted, reverse=True), self.request.settings
         )
@@ -140,7 +136,7 @@ class GridRun(Run):
             partitions[n_clusters] = [own, *partitions.get(n_clusters, [])]
         return [
             replace(job, partitions=partitions[job.candidate.n_clusters])
-            if job.origin is Origin.FRESH and not job.partitions
+            if job.origin is Origin.FRESH
             else job
             for job in jobs
         ]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from mplnfa_dask import MPLNFA, MPLNFAError, MPLNFASearch, MPLNFAWarning, simulate
+from mplnfa_dask.inference.search import fit as fitting
 from mplnfa_dask.inference.search import multistart
 
 pytestmark = pytest.mark.filterwarnings("ignore:The best model lies on the edge")
@@ -60,7 +61,8 @@ def test_a_numerical_failure_does_not_end_the_grid(table, monkeypatch):
             raise np.linalg.LinAlgError
         return usual(search_rows, candidate, labels)
 
-    monkeypatch.setattr(multistart, "from_partition", from_partition)
+    for module in (multistart, fitting):
+        monkeypatch.setattr(module, "from_partition", from_partition)
     search = MPLNFASearch([2, 3], 2, "UUU").fit(table)
     assert list(search.results_["status"]) == ["converged", "failed"]
     assert search.best_params_["n_clusters"] == 2

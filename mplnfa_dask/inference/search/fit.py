@@ -16,7 +16,7 @@ from mplnfa_dask.inference.one_pass.statistics import Statistics
 from mplnfa_dask.inference.search.multistart import MultiStart
 from mplnfa_dask.inference.search.partitions import fill_empty, split_one
 from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
-from mplnfa_dask.inference.search.starts import from_smaller
+from mplnfa_dask.inference.search.starts import from_neighbour, from_partition, from_smaller
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.loop import Iterate, Solution, Status, climb, finish
 from mplnfa_dask.inference.updates.settings import Settings
@@ -72,8 +72,10 @@ class Origin(StrEnum):
 
     FRESH = "fresh"
     """The partitions that all candidates with this G share."""
+    PILOT = "pilot"
+    """The fit of the one candidate of its family that tried those partitions."""
     SHARED = "shared"
-    """The partition of a good candidate with this G."""
+    """The fit of a good candidate with this G."""
     NESTED = "nested"
     """The parameters of a special case that has a higher ELBO."""
     SPLIT = "split"
@@ -89,14 +91,13 @@ class Job:
     partitions: Sequence[np.ndarray] = ()
     donor: Fit | None = None
     to_beat: float = -np.inf
-    relocates: bool = True
 
     @property
     def name(self) -> str:
-        """A name that is the same whenever the job's result is."""
+        """A candidate's first job is named after it alone, and a restart also after its inputs."""
         candidate = self.candidate
         name = f"G{candidate.n_clusters}-K{candidate.n_factors}-{candidate.model}"
-        if self.donor is None:
+        if self.donor is None or self.origin is Origin.PILOT:
             return name
         inputs = hashlib.sha256(f"{self.donor.digest} {self.to_beat!r}".encode())
         return f"{name}-{self.origin}-{inputs.hexdigest()[:12]}"
@@ -166,9 +167,7 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
     multistart = MultiStart(search_rows, candidate, replace(settings, tol=tol))
     try:
         if donor is None or donor.parameters is None or donor.search_labels is None:
-            solution = multistart.best_from(
-                job.partitions, relocate=job.relocates and settings.n_init > 0
-            )
+            solution = multistart.best_from(job.partitions, relocate=settings.n_init > 0)
         elif job.origin is Origin.NESTED:
             labels = fill_empty(donor.search_labels, candidate.n_clusters)
             start = from_smaller(search_rows, candidate, donor.parameters, labels)
@@ -176,11 +175,16 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
                 # The donor suits all rows, which a climb on the search rows would undo.
                 return replace(donor, candidate=candidate, parameters=start, n_passes=0)
             solution = multistart.converge(start)
-        else:
+        elif job.origin is Origin.SPLIT:
             labels = donor.search_labels
             for new_label in range(donor.candidate.n_clusters, candidate.n_clusters):
                 labels = split_one(search_rows, labels, new_label)
-            solution = multistart.challenge(fill_empty(labels, candidate.n_clusters), job.to_beat)
+            start = from_partition(search_rows, candidate, fill_empty(labels, candidate.n_clusters))
+            solution = multistart.challenge(start, job.to_beat)
+        else:
+            labels = fill_empty(donor.search_labels, candidate.n_clusters)
+            start = from_neighbour(search_rows, candidate, donor.parameters, labels)
+            solution = multistart.challenge(start, job.to_beat)
     except _NUMERICAL_ERRORS:
         return Fit(candidate, Status.FAILED, n_passes=multistart.n_passes)
     if not solution.objective > job.to_beat:

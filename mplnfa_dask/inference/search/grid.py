@@ -9,7 +9,7 @@ from typing import TypeAlias
 import numpy as np
 
 from mplnfa_dask.inference.search.fit import Fit, Job, Origin
-from mplnfa_dask.inference.search.partitions import are_alike, fill_empty
+from mplnfa_dask.inference.search.partitions import are_alike
 from mplnfa_dask.model.family import Candidate
 
 # ELBO differences below this are within reach of the convergence tolerance.
@@ -61,16 +61,10 @@ def families(candidates: Sequence[Candidate]) -> list[list[Candidate]]:
 
 
 def first_fits(groups: Sequence[Sequence[Candidate]], run: RunJobs) -> dict[Candidate, Fit]:
-    """Search for each pilot's best optimum, and start its family from that partition."""
+    """Search for each pilot's best optimum, and start its family from that fit."""
     pilots = run("Fitting", [Job(members[0]) for members in groups])
     followers = [
-        Job(
-            candidate,
-            partitions=[fill_empty(pilot.search_labels, candidate.n_clusters)],
-            relocates=False,
-        )
-        if pilot.status.is_usable and pilot.search_labels is not None
-        else Job(candidate)
+        Job(candidate, Origin.PILOT, donor=pilot) if _has_partition(pilot) else Job(candidate)
         for pilot, members in zip(pilots, groups, strict=True)
         for candidate in members[1:]
     ]

@@ -1,6 +1,6 @@
 """One candidate's best optimum on the search rows: a race between starts, then repairs."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from typing import TypeAlias
 
@@ -37,15 +37,17 @@ class MultiStart:
         # One buffer serves all climbs in turn, since it is G times the size of the search rows.
         self._deltas: np.ndarray | None = None
         self._memories: dict[FreeParameters, Memory] = {}
+        self._latest: Iterate | None = None
 
     def best_from(self, partitions: Iterable[np.ndarray], relocate: bool) -> Solution:
         """Race the partitions, try to move clusters to where they do more good, and converge."""
-        best = self._race(partitions, to_beat=_LAST)
+        best = self._race(self._starts(partitions), to_beat=_LAST)
         for _ in range(_MAX_RELOCATIONS if relocate and self.candidate.n_clusters > 1 else 0):
             if best.status is Status.FAILED:
                 break
             try:
-                challenger = self._race(self._relocations(best), to_beat=self._rank(best))
+                starts = self._starts(self._relocations(best))
+                challenger = self._race(starts, to_beat=self._rank(best))
             except np.linalg.LinAlgError:
                 break
             if self._rank(challenger, handicap=1.0) <= self._rank(best):
@@ -53,9 +55,9 @@ class MultiStart:
             best = challenger
         return self.converge(best.parameters, best.trace)
 
-    def challenge(self, labels: np.ndarray, elbo: float) -> Solution:
-        """Climb from one partition, and give up as soon as `elbo` seems out of reach."""
-        run = self._race([labels], to_beat=(True, elbo))
+    def challenge(self, start: FreeParameters, elbo: float) -> Solution:
+        """Climb from one start, and give up as soon as `elbo` seems out of reach."""
+        run = self._race([start], to_beat=(True, elbo))
         return self.converge(run.parameters, run.trace) if _hope(run) > elbo else run
 
     def converge(
@@ -76,20 +78,24 @@ class MultiStart:
 
     def converge_on(self, dense: DenseRows, parameters: FreeParameters) -> Solution:
         """Leave the search rows for other rows, on which warm passes are still affordable."""
-        self._dense, self._deltas, self._memories = dense, None, {}
+        self._dense, self._deltas, self._memories, self._latest = dense, None, {}, None
         return self.converge(parameters)
 
     def labels(self, solution: Solution) -> np.ndarray:
         return self._memories[solution.parameters].leaders.astype(np.int16)
 
-    def _race(self, partitions: Iterable[np.ndarray], to_beat: Rank) -> Solution:
+    def _starts(self, partitions: Iterable[np.ndarray]) -> Iterator[FreeParameters]:
+        for labels in partitions:
+            with suppress(np.linalg.LinAlgError):
+                yield from_partition(self.search_rows, self.candidate, labels)
+
+    def _race(self, starts: Iterable[FreeParameters], to_beat: Rank) -> Solution:
         tol = max(self.settings.tol, _RACE_TOLERANCE)
         first, *later = (min(passes, self.settings.max_iter) for passes in _HEATS)
         field = []
-        for labels in partitions:
+        for start in starts:
             # One start that breaks down leaves the race to the others.
             with suppress(np.linalg.LinAlgError):
-                start = from_partition(self.search_rows, self.candidate, labels)
                 field.append(self._climb(start, (), ROUGH, tol, first))
         if not field:
             raise np.linalg.LinAlgError("Every start broke down.")
@@ -155,7 +161,12 @@ class MultiStart:
         dense, method = self._dense, self.method
         memory = self._memories.pop(parameters, None)
         memory = memory or blank_memory(dense, parameters.expanded, deltas=self._deltas)
-        self._deltas, memory.is_warm[:] = memory.deltas, False
+        self._deltas, start = memory.deltas, Iterate(parameters)
+        if self._latest and self._latest.parameters is parameters:
+            # The latest climb goes on, so its warm starts and its extrapolation still hold.
+            start = Iterate(parameters, history=self._latest.history)
+        else:
+            memory.is_warm[:] = False
         if accuracy is not ROUGH:
             memory.waits[:] = 0
 
@@ -163,7 +174,10 @@ class MultiStart:
             self.n_passes += 1
             return method.statistics(dense, point, accuracy, memory)
 
-        solution = finish(climb(Iterate(parameters), method, tol, max_passes), evaluate)
+        def remember(iterate: Iterate, _: float) -> None:
+            self._latest = iterate
+
+        solution = finish(climb(start, method, tol, max_passes, remember), evaluate)
         self._memories[solution.parameters] = memory
         return solution.preceded_by(trace, method)
 

@@ -1,4 +1,4 @@
-"""Starting parameters: from a partition of the rows, or from a smaller model."""
+"""Starting parameters: from a partition of the rows, a neighbour in the grid or a smaller model."""
 
 from dataclasses import replace
 
@@ -12,6 +12,8 @@ from mplnfa_dask.model.parameters import FreeParameters, Parameters
 _MIN_NOISE = 0.01
 # A factor whose loadings are all zero has no gradient, and would stay so.
 _FAINT = 1e-3
+# The principal axes of residuals hold their noise too, and so overstate a further factor.
+_SHRINKAGE = 0.6
 
 
 def from_partition(
@@ -47,10 +49,6 @@ def principal_start(
     # A small cluster's own residuals understate its noise, so it borrows from the others.
     pooled, borrowed = sizes @ noise / sizes.sum(), candidate.n_factors + 2
     noise = (sizes[:, None] * noise + borrowed * pooled) / (sizes[:, None] + borrowed)
-    if candidate.shares_noise:
-        noise = pooled[None]
-    if candidate.is_isotropic:
-        noise = noise.mean(axis=1, keepdims=True)
 
     # At low counts the mean of log(y + ½) is far too high; the log of the mean rate is not.
     rates = (members @ search_rows.dense.counts + 0.5) / (members @ search_rows.exposures)
@@ -58,9 +56,41 @@ def principal_start(
         weights=sizes / sizes.sum(),
         means=np.minimum(centres, np.log(rates)),
         loadings=np.ascontiguousarray(loadings + _faint_loadings(d, candidate.n_factors)),
-        noise=np.maximum(noise, _MIN_NOISE),
+        noise=np.maximum(_tied(candidate, noise, pooled), _MIN_NOISE),
         coefficients=search_rows.coefficients,
     )
+
+
+def from_neighbour(
+    search_rows: SearchRows, candidate: Candidate, neighbour: FreeParameters, labels: np.ndarray
+) -> FreeParameters:
+    """Keep the clusters of a fit with the same G, and bring their covariances to `candidate`.
+
+    This stays nearer to the neighbour's optimum than a start from its `labels` alone would.
+    """
+    if candidate.is_common:
+        return from_partition(search_rows, candidate, labels)
+    fitted, k = neighbour.expanded, candidate.n_factors
+    weights, loadings, noise = fitted.weights, fitted.full_loadings, fitted.full_noise
+    if candidate.shares_loadings:
+        pooled = np.hstack(list(loadings * np.sqrt(weights)[:, None, None]))[None]
+        loadings = pooled if len(fitted.loadings) > 1 else fitted.loadings
+    # Factors are ranked by their strength against the noise, and the weakest become noise.
+    scale = np.ones(fitted.n_features) if candidate.is_isotropic else np.sqrt(weights @ noise)
+    axes, lengths, _ = np.linalg.svd(loadings / scale[:, None], full_matrices=False)
+    loadings = scale[:, None] * axes * lengths[:, None]
+    loadings, noise = loadings[:, :, :k], noise + np.square(loadings[:, :, k:]).sum(axis=2)
+    if n_further := k - loadings.shape[2]:
+        parts = [search_rows.values[labels == g] / scale for g in range(candidate.n_clusters)]
+        parts = [x - x.mean(axis=0) for x in parts]
+        groups = [np.concatenate(parts)] if candidate.shares_loadings else parts
+        further = [
+            leading_axes(x - x @ known @ known.T, n_further) / np.sqrt(len(x))
+            for x, known in zip(groups, axes, strict=True)
+        ]
+        loadings = np.concatenate([loadings, _SHRINKAGE * scale[:, None] * further], axis=2)
+    loadings = np.ascontiguousarray(loadings + _faint_loadings(fitted.n_features, k))
+    return replace(fitted, loadings=loadings, noise=_tied(candidate, noise, weights @ noise))
 
 
 def from_smaller(
@@ -90,6 +120,11 @@ def from_smaller(
         )
     noise = np.broadcast_to(smaller.noise, candidate.noise_shape(d)).copy()
     return replace(smaller, loadings=loadings, noise=noise)
+
+
+def _tied(candidate: Candidate, noise: np.ndarray, pooled: np.ndarray) -> np.ndarray:
+    noise = pooled[None] if candidate.shares_noise else noise
+    return noise.mean(axis=1, keepdims=True) if candidate.is_isotropic else noise
 
 
 def _residual_variance(centred: np.ndarray, loadings: np.ndarray) -> np.ndarray:

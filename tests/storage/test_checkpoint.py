@@ -1,3 +1,4 @@
+import io
 import json
 
 import dask
@@ -38,9 +39,12 @@ def test_finished_candidates_are_reused_also_by_a_wider_grid(table, tmp_path, fi
     assert wider.results_["elbo"].equals(search([2, 3, 4], None).fit(table).results_["elbo"])
 
 
-@pytest.mark.parametrize(
-    "damage", [lambda b: b[:-100], lambda b: b"", lambda b: b[:900] + b"xxxx" + b[904:]]
-)
+def with_a_wrong_mean(content):
+    start = content.index(np.load(io.BytesIO(content))["fit.means"].tobytes())
+    return content[:start] + b"xxxx" + content[start + 4 :]
+
+
+@pytest.mark.parametrize("damage", [lambda b: b[:-100], lambda b: b"", with_a_wrong_mean])
 def test_a_damaged_checkpoint_is_redone(table, tmp_path, fitted, damage):
     first = search([3], tmp_path).fit(table)
     (path,) = tmp_path.glob("*/G3-K2-UUU.npz")

@@ -3,25 +3,32 @@
 import argparse
 import time
 from collections.abc import Generator
+from dataclasses import asdict
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import dask
 import numpy as np
 import pandas as pd
 import xarray as xr
+from dask.utils import key_split
 from distributed import Client, get_task_stream
 from sklearn.metrics import adjusted_rand_score
 
 from benchmarks.common import MPLNFA, ROOT, dense_pass_seconds, hardware, measure, row, show
+from mplnfa_dask import MPLNFA as Estimator
 from mplnfa_dask import load
+from mplnfa_dask.cli.head_start import ALLOCATOR
 from mplnfa_dask.execution.backend import Cluster
 from mplnfa_dask.execution.jobs import run_on_chunks
 from mplnfa_dask.inference.search.fit import Fit, Job
+from mplnfa_dask.inference.updates.loop import Status
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.samples import stored_samples
+from mplnfa_dask.model.family import MODELS, Candidate
 from mplnfa_dask.preprocessing.prepare import prepare_training
 from mplnfa_dask.storage.layout import candidate_of, parameters_of
 
@@ -99,6 +106,41 @@ def many_candidates(folder: Path, unit: float) -> None:
     show("Candidates with G 3 on 1,000,000 × 100", rows)
 
 
+def shared_reading(folder: Path, unit: float) -> None:
+    """Time one pass over counts that are not kept, for one candidate and for sixteen."""
+    store, rows = folder / "many.zarr", []
+    make(store, 1_000_000, 100, 2, ["--weights", "5,3,2"], unit)
+    counts, settings = read_counts(store), Settings("scoring", 0, 1, 1, None, 0)
+    first_rows = counts.matrix[:5000].compute()
+    candidates = [Candidate(3, k, model) for model in MODELS for k in (2, 3)]
+    points = {
+        candidate: parameters_of(Estimator(**asdict(candidate)).fit(first_rows).to_xarray())
+        for candidate in candidates
+    }
+
+    def one_pass(candidate: Candidate) -> Generator[Any, Any, Fit]:
+        yield points[candidate]
+        return Fit(candidate, Status.CONVERGED)
+
+    with _local_client() as client, Cluster(client) as backend:
+        data = prepare_training(counts, backend, None, None, "none", "observation", None)
+        # The first sweep loads the kernels.
+        for chosen in (candidates[:1], candidates[:1], candidates):
+            steps, began = {Job(c): one_pass(c) for c in chosen}, time.perf_counter()
+            with get_task_stream(client) as stream:
+                list(run_on_chunks(steps, data.rows, data.unkept_rows, False, settings))
+            seconds = round(time.perf_counter() - began, 1)
+            n_reads = sum(key_split(task["key"]) == "read" for task in stream.data)
+            rows.append({"candidates": len(chosen), "seconds": seconds, "chunks read": n_reads})
+    show("One pass over 1,000,000 × 100 that are not kept", rows[1:])
+
+
+def _local_client() -> Client:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    with dask.config.set({"distributed.nanny.pre-spawn-environ": ALLOCATOR}):
+        return Client(n_workers=2, **local)
+
+
 def beyond_memory(folder: Path, unit: float) -> None:
     rows = []
     for n in (2_500_000, 10_000_000):
@@ -127,8 +169,7 @@ def traffic(store: Path, out: Path) -> None:
     def received(dask_worker: Any) -> int:
         return sum(entry["total"] for entry in dask_worker.transfer_incoming_log)
 
-    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with Client(n_workers=2, **local) as client, Cluster(client) as backend:
+    with _local_client() as client, Cluster(client) as backend:
         data = prepare_training(
             read_counts(store), backend, None, None, "none", "observation", None
         )
@@ -156,7 +197,10 @@ def traffic(store: Path, out: Path) -> None:
 
 
 def main() -> None:
-    parts = {part.__name__: part for part in (million, many_candidates, beyond_memory, wide)}
+    parts = {
+        part.__name__: part
+        for part in (million, many_candidates, shared_reading, beyond_memory, wide)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     chosen, unit = parser.parse_args().only, dense_pass_seconds()

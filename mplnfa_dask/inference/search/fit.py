@@ -16,7 +16,12 @@ from mplnfa_dask.inference.one_pass.statistics import Statistics
 from mplnfa_dask.inference.search.multistart import MultiStart
 from mplnfa_dask.inference.search.partitions import fill_empty, split_one
 from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
-from mplnfa_dask.inference.search.starts import from_neighbour, from_partition, from_smaller
+from mplnfa_dask.inference.search.starts import (
+    coarsened,
+    from_neighbour,
+    from_partition,
+    from_smaller,
+)
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.loop import Iterate, Solution, Status, climb, finish
 from mplnfa_dask.inference.updates.settings import Settings
@@ -183,7 +188,8 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
             solution = multistart.challenge(start, job.to_beat)
         else:
             labels = fill_empty(donor.search_labels, candidate.n_clusters)
-            start = from_neighbour(search_rows, candidate, donor.parameters, labels)
+            fitted = coarsened(donor.parameters.expanded)
+            start = from_neighbour(search_rows, candidate, fitted, labels)
             solution = multistart.challenge(start, job.to_beat)
     except _NUMERICAL_ERRORS:
         return Fit(candidate, Status.FAILED, n_passes=multistart.n_passes)

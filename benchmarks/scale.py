@@ -85,24 +85,14 @@ def million(folder: Path, unit: float) -> None:
 def many_candidates(folder: Path, unit: float) -> None:
     store, rows = folder / "many.zarr", []
     make(store, 1_000_000, 100, 2, ["--weights", "5,3,2"], unit)
-    for memory in ("4GB", "1GB"):
-        for factors, models in (("2", "UUU"), ("2-3", "all")):
-            with TemporaryDirectory() as out:
-                grid = ["--clusters", 3, "--factors", factors, "--models", models]
-                cluster = ["--workers", 2, "--memory-limit", memory]
-                run = measure([*MPLNFA, "fit", store, *grid, *cluster, "--out", out], n_cores=2)
-                table = pd.read_csv(Path(out, "models.csv"))
-            work = f"{len(table)} on 2 × {memory}"
-            rows.append(
-                row(
-                    work,
-                    run.seconds,
-                    unit,
-                    run.peak_mb,
-                    **run.usage,
-                    passes=table["n_passes"].sum(),
-                )
-            )
+    for factors, models in (("2", "UUU"), ("2-3", "all")):
+        with TemporaryDirectory() as out:
+            grid = ["--clusters", 3, "--factors", factors, "--models", models]
+            cluster = ["--workers", 2, "--memory-limit", "4GB"]
+            run = measure([*MPLNFA, "fit", store, *grid, *cluster, "--out", out], n_cores=2)
+            table = pd.read_csv(Path(out, "models.csv"))
+        work, passes = f"{len(table)} on 2 × 4GB", table["n_passes"].sum()
+        rows.append(row(work, run.seconds, unit, run.peak_mb, **run.usage, passes=passes))
     show("Candidates with G 3 on 1,000,000 × 100", rows)
 
 

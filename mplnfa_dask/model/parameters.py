@@ -31,6 +31,17 @@ class FreeParameters:
         pairs = zip(self.arrays().values(), other.arrays().values(), strict=True)
         return type(self)(*(mine + fraction * (theirs - mine) for mine, theirs in pairs))
 
+    def rounded(self, spacing: float) -> Self:
+        """Round to multiples of `spacing`: weights and noise as logs, and the rest as they are."""
+
+        def nearest(values: np.ndarray) -> np.ndarray:
+            return np.rint(values / spacing) * spacing
+
+        arrays = {name: nearest(values) for name, values in self.arrays().items()}
+        weights = np.exp(nearest(np.log(self.weights)))
+        noise = NOISE_FLOOR * np.exp(nearest(np.log(self.noise / NOISE_FLOOR)))
+        return type(self)(**arrays | {"weights": weights / weights.sum(), "noise": noise})
+
 
 @dataclass(frozen=True, eq=False)
 class Parameters(FreeParameters):

@@ -16,12 +16,7 @@ from mplnfa_dask.inference.one_pass.statistics import Statistics
 from mplnfa_dask.inference.search.multistart import MultiStart
 from mplnfa_dask.inference.search.partitions import fill_empty, split_one
 from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
-from mplnfa_dask.inference.search.starts import (
-    coarsened,
-    from_neighbour,
-    from_partition,
-    from_smaller,
-)
+from mplnfa_dask.inference.search.starts import from_neighbour, from_partition, from_smaller
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.loop import Iterate, Solution, Status, climb, finish
 from mplnfa_dask.inference.updates.settings import Settings
@@ -30,6 +25,9 @@ from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.model.parameters import FreeParameters, Parameters
 
 _SEARCH_TOLERANCE = 3e-3
+# A sum's last digits depend on the chunks, and extrapolation can magnify them at every pass. So
+# updates are rounded to this share of √tol, which is about the length of a climb's last steps.
+_ROUNDING = 1e-4
 _NUMERICAL_ERRORS = (np.linalg.LinAlgError, FloatingPointError)
 
 
@@ -133,8 +131,9 @@ def fit_steps(
 
     earlier = draft.trace if searches_all_rows else ()
     max_passes = max(1, settings.max_iter - len(earlier))
+    spacing = _ROUNDING * np.sqrt(settings.tol)
     try:
-        solution = yield from climb(start, method, settings.tol, max_passes, report)
+        solution = yield from climb(start, method, settings.tol, max_passes, report, spacing)
     except _NUMERICAL_ERRORS:
         return Fit(job.candidate, Status.FAILED, seconds=perf_counter() - began)
     if solution.status is Status.FAILED:
@@ -188,8 +187,7 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
             solution = multistart.challenge(start, job.to_beat)
         else:
             labels = fill_empty(donor.search_labels, candidate.n_clusters)
-            fitted = coarsened(donor.parameters.expanded)
-            start = from_neighbour(search_rows, candidate, fitted, labels)
+            start = from_neighbour(search_rows, candidate, donor.parameters, labels)
             solution = multistart.challenge(start, job.to_beat)
     except _NUMERICAL_ERRORS:
         return Fit(candidate, Status.FAILED, n_passes=multistart.n_passes)

@@ -14,7 +14,6 @@ _MIN_NOISE = 0.01
 _FAINT = 1e-3
 # The principal axes of residuals hold their noise too, and so overstate a further factor.
 _SHRINKAGE = 0.6
-_DECIMALS = 2
 
 
 def from_partition(
@@ -62,23 +61,8 @@ def principal_start(
     )
 
 
-def coarsened(fitted: Parameters) -> Parameters:
-    """Round a fit before it serves as a start.
-
-    Its last digits depend on the chunks, and a search in float32 would magnify the difference.
-    """
-    weights, noise = (np.exp(np.log(x).round(_DECIMALS)) for x in (fitted.weights, fitted.noise))
-    return Parameters(
-        weights=weights / weights.sum(),
-        means=fitted.means.round(_DECIMALS),
-        loadings=fitted.loadings.round(_DECIMALS),
-        noise=noise,
-        coefficients=fitted.coefficients.round(_DECIMALS),
-    )
-
-
 def from_neighbour(
-    search_rows: SearchRows, candidate: Candidate, fitted: Parameters, labels: np.ndarray
+    search_rows: SearchRows, candidate: Candidate, neighbour: FreeParameters, labels: np.ndarray
 ) -> FreeParameters:
     """Keep the clusters of a fit with the same G, and bring their covariances to `candidate`.
 
@@ -86,7 +70,7 @@ def from_neighbour(
     """
     if candidate.is_common:
         return from_partition(search_rows, candidate, labels)
-    k = candidate.n_factors
+    fitted, k = neighbour.expanded, candidate.n_factors
     weights, loadings, noise = fitted.weights, fitted.full_loadings, fitted.full_noise
     if candidate.shares_loadings:
         pooled = np.hstack(list(loadings * np.sqrt(weights)[:, None, None]))[None]

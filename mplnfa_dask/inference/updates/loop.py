@@ -79,10 +79,12 @@ def climb(
     tol: float,
     max_passes: int,
     on_step: Callable[[Iterate, float], None] | None = None,
+    spacing: float = 0.0,
 ) -> Generator[Parameters, Statistics, Solution]:
     """Update until the objective gains less than `tol` per observation, or passes run out.
 
-    `on_step` is given each accepted point and its ELBO.
+    `on_step` is given each accepted point and its ELBO. The updates that are extrapolated from are
+    first rounded to multiples of `spacing`, unless it is 0.
     """
     parameters, trace, history = start.parameters, list(start.trace), start.history
     statistics = yield parameters.expanded
@@ -102,6 +104,7 @@ def climb(
             break
         leap = None
         if method.climbs_elbo:
+            update = update.rounded(spacing) if spacing else update
             history = history.after(parameters, update)
             leap = history.extrapolate(update)
 

@@ -33,3 +33,14 @@ def test_long_climbs_end_at_the_same_parameters(options, inputs):
     np.testing.assert_allclose(chunked.results_["elbo"], whole.results_["elbo"], rtol=1e-13)
     for name in "weights_", "means_", "loadings_", "noise_variances_":
         np.testing.assert_allclose(getattr(chunked, name), getattr(whole, name), rtol=0, atol=1e-12)
+
+
+def test_aecm_starts_from_the_same_neighbours():
+    counts = simulate(n_observations=900, n_features=10, mean=1, separation=0.8)["counts"].values
+
+    def elbos(entries):
+        with dask.config.set({"mplnfa.block-entries": entries}):
+            search = MPLNFASearch(3, [1, 2, 3], method="aecm", sample_size=200).fit(counts)
+        return search.results_["elbo"]
+
+    np.testing.assert_allclose(elbos(1500), elbos(10**6), rtol=1e-13)

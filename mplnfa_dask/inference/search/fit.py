@@ -25,7 +25,7 @@ from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.model.parameters import FreeParameters, Parameters
 
 _SEARCH_TOLERANCE = 3e-3
-# A sum's last digits depend on the chunks, and extrapolation can magnify them at every pass. So
+# A sum's last digits depend on the chunks, and extrapolation or a restart can magnify them. So
 # updates are rounded to this share of √tol, which is about the length of a climb's last steps.
 _ROUNDING = 1e-4
 _NUMERICAL_ERRORS = (np.linalg.LinAlgError, FloatingPointError)

@@ -83,8 +83,8 @@ def climb(
 ) -> Generator[Parameters, Statistics, Solution]:
     """Update until the objective gains less than `tol` per observation, or passes run out.
 
-    `on_step` is given each accepted point and its ELBO. The updates that are extrapolated from are
-    first rounded to multiples of `spacing`, unless it is 0.
+    `on_step` is given each accepted point and its ELBO. Updates are rounded to multiples of
+    `spacing`, unless it is 0.
     """
     parameters, trace, history = start.parameters, list(start.trace), start.history
     statistics = yield parameters.expanded
@@ -102,9 +102,9 @@ def climb(
         if update is None:
             status = Status.FAILED
             break
+        update = update.rounded(spacing) if spacing else update
         leap = None
         if method.climbs_elbo:
-            update = update.rounded(spacing) if spacing else update
             history = history.after(parameters, update)
             leap = history.extrapolate(update)
 

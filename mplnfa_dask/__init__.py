@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from mplnfa_dask.api.loading import load
     from mplnfa_dask.api.search import MPLNFASearch
     from mplnfa_dask.api.simulation import simulate
-    from mplnfa_dask.io.read import open_counts
+    from mplnfa_dask.study.read import open_counts
 
 __all__ = [
     "MPLNFA",
@@ -36,7 +36,7 @@ _MODULES = {
     "MPLNFASearch": "api.search",
     "load": "api.loading",
     "log_offsets": "api.library_sizes",
-    "open_counts": "io.read",
+    "open_counts": "study.read",
     "simulate": "api.simulation",
 }
 

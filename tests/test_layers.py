@@ -7,9 +7,9 @@ import mplnfa_dask
 
 PACKAGE = Path(mplnfa_dask.__file__).parent
 LOWEST_FIRST = [
-    *("_version", "errors", "support", "model", "inference", "execution", "io", "preprocessing"),
-    *("storage", "workflow", "plots", "report", "api", "estimator", "search", "cli"),
-    *("__init__", "__main__"),
+    *("_version", "errors", "support", "model", "inference", "execution", "io", "study"),
+    *("preprocessing", "storage", "workflow", "plots", "report", "api", "estimator", "search"),
+    *("cli", "__init__", "__main__"),
 ]
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from mplnfa_dask.api.base import Mixture
 from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.preprocessing.prepare import check_counts
 from mplnfa_dask.report.answer import choices_of
 from mplnfa_dask.storage import layout
 from mplnfa_dask.support.counts import Counts
@@ -51,7 +52,7 @@ class AutoMPLNFA(Mixture):
     choices_ : DataFrame
         The ``value`` and the ``reason`` of each choice.
     labels_, markers_, stability_, cluster_names_, means_, elbo_, …
-        As for `MPLNFA`.
+        As for `MPLNFA`. A row without any count is set aside, and has the label −1.
 
     Examples
     --------
@@ -90,30 +91,31 @@ class AutoMPLNFA(Mixture):
         log_offset: Any = None,
         covariates: Any = None,
         known_labels: Any = None,
+        **reading: Any,
     ) -> Self:
         """Find the groups.
 
         Parameters
         ----------
-        counts, y, log_offset, covariates
-            As for `MPLNFA.fit`.
-        known_labels : array of shape (n,), optional
-            Rows with a label keep it, and the others (missing, empty or −1) are classified.
-            There is a cluster for each label, in sorted order, and further ones if `n_clusters`
-            leaves room for them.
+        counts, y, log_offset, covariates, **reading
+            As for `MPLNFA.fit`. Whole numbers under a heading such as "batch" are categories.
+        known_labels : array of shape (n,), or the name of a column, optional
+            Rows with a label keep it, and the others (missing, empty, −1, "Unknown" and the like)
+            are classified. There is a cluster for each label, sorted with 2 before 10, and further
+            ones if `n_clusters` leaves room for them.
 
         Returns
         -------
         self
         """
         row_inputs = {"log_offset": log_offset, "covariates": covariates}
-        return self._fit(counts, y, **row_inputs, known_labels=known_labels)
+        return self._fit(counts, y, reading, **row_inputs, known_labels=known_labels)
 
     @property
     def levels_(self) -> pd.DataFrame:
         result = self._fitted()
-        rows = layout.names(result, "observation")
-        return pd.DataFrame(result["levels"].values, rows, result["level"].values.tolist())
+        levels = layout.on_all_rows(result, result["levels"].values)
+        return pd.DataFrame(levels, self.observations_, result["level"].values.tolist())
 
     @property
     def choices_(self) -> pd.DataFrame:
@@ -123,4 +125,7 @@ class AutoMPLNFA(Mixture):
         return LadderRequest.of(self.get_params(), counts, **row_inputs)
 
     def _run(self, counts: Counts, request: Any, backend: Backend, progress: Progress) -> LadderRun:
+        progress.begin("Reading the counts")
+        with backend.span("prepare"):
+            counts, request = request.without_empty_rows(check_counts(counts, backend))
         return LadderRun(counts, request, backend, progress, self.__dict__.setdefault("_memo", {}))

@@ -16,7 +16,6 @@ from mplnfa_dask.errors import MPLNFAWarning
 from mplnfa_dask.execution.backend import Backend, open_backend
 from mplnfa_dask.io.annotate import put_into_anndata
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.samples import read_samples
 from mplnfa_dask.model.criteria import CRITERIA
 from mplnfa_dask.report.summary import summary_html
@@ -25,12 +24,14 @@ from mplnfa_dask.storage import layout
 from mplnfa_dask.storage.files import check_writable
 from mplnfa_dask.storage.markers import markers_of
 from mplnfa_dask.storage.results import write_result
-from mplnfa_dask.support.counts import Counts, is_unnamed
+from mplnfa_dask.study.columns import named_or_given, own_columns
+from mplnfa_dask.study.read import read_study
+from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
 from mplnfa_dask.support.progress import Progress, open_progress
 from mplnfa_dask.workflow.grid_request import GridRequest
 from mplnfa_dask.workflow.grid_run import GridRun
 from mplnfa_dask.workflow.new_data import details_for
-from mplnfa_dask.workflow.request import Request
+from mplnfa_dask.workflow.request import Request, warn_of_numbered_groups
 from mplnfa_dask.workflow.run import Run
 
 
@@ -53,13 +54,15 @@ class Mixture(Predicting):
         log_offset: Any = None,
         covariates: Any = None,
         initial_labels: Any = None,
+        **reading: Any,
     ) -> Self:
         """Fit the model.
 
         Parameters
         ----------
         counts : array, DataFrame, sparse matrix, DataArray, AnnData, path or URL, of shape (n, d)
-            Anything that `open_counts` reads, with observations in rows.
+            Anything that `open_counts` reads, with observations in rows. Several sources, in a
+            list or a dict, are joined.
         y : ignored
             Present for scikit-learn's pipelines.
         log_offset : array of shape (n,), (1, d) or (n, d), optional
@@ -69,6 +72,8 @@ class Mixture(Predicting):
             level; give a numbered batch the dtype "category".
         initial_labels : array of shape (n,), optional
             A further start for the candidates with that many clusters. Missing labels are allowed.
+        **reading
+            Options of `open_counts`, such as ``layer="counts"``.
 
         Returns
         -------
@@ -77,10 +82,11 @@ class Mixture(Predicting):
         Notes
         -----
         pandas and xarray arguments are matched to the counts by name where both have names,
-        and otherwise by position.
+        and otherwise by position. In place of values, `log_offset`, `covariates` and the labels
+        take names of the counts' own columns: those of an AnnData's ``obs``, and "source".
         """
         row_inputs = {"log_offset": log_offset, "covariates": covariates}
-        return self._fit(counts, y, **row_inputs, initial_labels=initial_labels)
+        return self._fit(counts, y, reading, **row_inputs, initial_labels=initial_labels)
 
     def fit_predict(self, counts: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
         """Fit as `fit` does, and return the labels, of shape (n,)."""
@@ -89,7 +95,8 @@ class Mixture(Predicting):
     def fit_transform(self, counts: Any, /, y: Any = None, **fit_arguments: Any) -> np.ndarray:
         """Fit as `fit` does, and return what `transform` does, of shape (n, K)."""
         self.fit(counts, y, **fit_arguments)
-        return self.transform(counts, *map(fit_arguments.get, ROW_INPUTS))
+        rest = {name: value for name, value in fit_arguments.items() if not name.endswith("labels")}
+        return self.transform(counts, **rest)
 
     def annotate(self, adata: Any, key: str = "mplnfa") -> None:
         """Put the training results into the AnnData that they came from, in place.
@@ -97,8 +104,9 @@ class Mixture(Predicting):
         Parameters
         ----------
         adata : anndata.AnnData
-            Its observations are matched by name, so it may be reordered or a subset. If the
-            counts had no names, they are matched by position.
+            Its observations are matched by name, so it may be reordered, a subset, or the whole of
+            which a part was fitted; rows that were not fitted get missing values. If the counts
+            had no names, they are matched by position.
         key : str, default "mplnfa"
             Sets ``obs[key]``, ``obs[key + "_probability"]``, ``obsm[key + "_probabilities"]``
             of shape (n, G) and ``obsm["X_" + key]`` of shape (n, K), which is what `transform`
@@ -149,7 +157,7 @@ class Mixture(Predicting):
         """
         result = self._fitted()
         if samples is not None:
-            observations = layout.names(result, "observation")
+            observations = layout.all_observations(result)
             samples = read_samples(samples, observations, storage_options=self.storage_options)
         target = Location.of(path, self.storage_options)
         write_report(with_report_inputs(result, samples, survival), target)
@@ -172,9 +180,10 @@ class Mixture(Predicting):
             raise AttributeError("This result was saved without markers. Fit again to get them.")
         return markers_of(result)
 
-    def _fit(self, counts: Any, y: Any, **row_inputs: Any) -> Self:
+    def _fit(self, counts: Any, y: Any, reading: dict[str, Any], **row_inputs: Any) -> Self:
         warn_if_offsets(y)
-        data = read_counts(counts, storage_options=self.storage_options)
+        data = read_study(counts, **{"storage_options": self.storage_options} | reading)
+        row_inputs = {name: named_or_given(data, given, name) for name, given in row_inputs.items()}
         request = self._request(data, **row_inputs)
         folder = self.checkpoint and Location.of(self.checkpoint, self.storage_options)
         if folder:
@@ -183,14 +192,19 @@ class Mixture(Predicting):
             run = self._run(data, request, backend, progress)
             if folder:
                 run.use_checkpoint(folder, is_shared=self._is_clone)
-            self._adopt(run.result())
+            result = layout.with_set_aside(run.result(), run.data.set_aside)
+        if data.sources is not None:
+            result = layout.with_samples(result, own_columns(data, [SOURCE], "counts"))
+        self._adopt(result)
         for message in self._result.attrs["warnings"]:
             warnings.warn(message, MPLNFAWarning, stacklevel=3)
         return self
 
     # The commands reach a result through these two as well.
     def _request(self, counts: Counts, **row_inputs: Any) -> Request:
-        return GridRequest.of(self.get_params(), counts, **row_inputs)
+        request = GridRequest.of(self.get_params(), counts, **row_inputs)
+        warn_of_numbered_groups(request.covariates)
+        return request
 
     def _run(self, counts: Counts, request: Any, backend: Backend, progress: Progress) -> Run:
         return GridRun(counts, request, backend, progress)
@@ -203,14 +217,15 @@ class Mixture(Predicting):
     def _adopt(self, result: xr.Dataset) -> Self:
         """Take a result as the fitted state, and show it as scikit-learn's attributes."""
         self._result = result
-        for name in ("weights", "means", "loadings", "noise_variances", "labels", "elbo_trace"):
+        for name in ("weights", "means", "loadings", "noise_variances", "elbo_trace"):
             setattr(self, f"{name}_", result[name].values)
+        self.labels_ = layout.on_all_rows(result, result["labels"].values)
         row = layout.models_of(result).iloc[result.attrs["best_candidate"]].to_dict()
         for name in ("elbo", "n_iter", "n_parameters", "status", *CRITERIA):
             setattr(self, f"{name}_", row[name])
         self.converged_ = row["status"] == "converged"
         recipe = layout.recipe_of(result)
-        self.features_, self.observations_ = recipe.features, layout.names(result, "observation")
+        self.features_, self.observations_ = recipe.features, layout.all_observations(result)
         self.coefficients_ = pd.DataFrame(
             layout.parameters_of(result).coefficients, recipe.features, recipe.coding.terms
         )

@@ -5,16 +5,21 @@ from typing import Any
 import numpy as np
 
 from mplnfa_dask.execution.backend import open_backend
-from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.preprocessing.assembly import cut
 from mplnfa_dask.preprocessing.checks import scan
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.prepare import normalise
+from mplnfa_dask.study.read import read_study
 from mplnfa_dask.support.arguments import one_of
 
 
 def log_offsets(
-    counts: Any, method: str = "none", *, axis: str = "observation", client: Any = None
+    counts: Any,
+    method: str = "none",
+    *,
+    axis: str = "observation",
+    client: Any = None,
+    **reading: Any,
 ) -> np.ndarray:
     """Estimate the log size of each library, block by block.
 
@@ -28,6 +33,8 @@ def log_offsets(
         Which axis holds the libraries.
     client : distributed.Client, optional
         By default the current Dask client, if there is one.
+    **reading
+        Options of `open_counts`, such as ``layer="counts"``.
 
     Returns
     -------
@@ -36,7 +43,7 @@ def log_offsets(
     """
     one_of("method", method, NORMALIZATIONS)
     by_feature = one_of("axis", axis, ("observation", "feature")) == "feature"
-    data = read_counts(counts)
+    data = read_study(counts, **reading)
     offsets = np.zeros(data.shape[by_feature])
     if method != "none":
         with open_backend(client) as backend:

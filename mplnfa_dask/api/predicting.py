@@ -13,8 +13,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mplnfa_dask.errors import InputError, MPLNFAWarning
 from mplnfa_dask.execution.backend import open_backend
-from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.storage import layout
+from mplnfa_dask.study.read import read_study
 from mplnfa_dask.support.arguments import seed_from, whole_number
 from mplnfa_dask.workflow.new_data import draw_from
 from mplnfa_dask.workflow.predicting import Prediction
@@ -41,6 +41,7 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         covariates: Any = None,
         *,
         estimate_batches: bool = False,
+        **reading: Any,
     ) -> np.ndarray:
         """Return the most probable cluster of each observation.
 
@@ -49,7 +50,8 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         counts : as for `fit`, of shape (m, d)
             Named features may come in any order, and among others. Some may be missing, unless
             they hold half of the signal. They are normalised against the training data's reference.
-        log_offset, covariates : as for `fit`
+        log_offset, covariates, **reading : as for `fit`
+            By default, the model's covariates are taken from the counts' own columns.
         estimate_batches : bool, default False
             Estimate from these rows the effects of covariates' levels that training never saw.
             Under a model without covariates, all rows are one new batch. Only then does a row's
@@ -58,8 +60,10 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         Returns
         -------
         ndarray of shape (m,)
+            `AutoMPLNFA` gives −1 to a row without counts, and NaN in the other methods.
         """
-        return self._predict("labels", np.int32, counts, log_offset, covariates, estimate_batches)
+        inputs = counts, log_offset, covariates, estimate_batches
+        return self._predict("labels", np.int32, reading, *inputs)
 
     def predict_proba(
         self,
@@ -68,10 +72,11 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         covariates: Any = None,
         *,
         estimate_batches: bool = False,
+        **reading: Any,
     ) -> np.ndarray:
         """Return the probability of each cluster, of shape (m, G). Arguments as for `predict`."""
         inputs = counts, log_offset, covariates, estimate_batches
-        return self._predict("probabilities", np.float64, *inputs)
+        return self._predict("probabilities", np.float64, reading, *inputs)
 
     def predict_table(
         self,
@@ -80,6 +85,7 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         covariates: Any = None,
         *,
         estimate_batches: bool = False,
+        **reading: Any,
     ) -> pd.DataFrame:
         """Label new observations, and flag those that fit no cluster. Arguments as for `predict`.
 
@@ -90,14 +96,16 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
             that fits as training rows of its depth typically did; and ``novel``, where that is
             above 1. Results of format 1 cannot give the last two.
         """
-        with self._prediction(counts, log_offset, covariates, estimate_batches) as prediction:
+        inputs = counts, log_offset, covariates, estimate_batches
+        with self._prediction(reading, *inputs) as prediction:
             found = prediction.dataset()
         labels = found["labels"].values
         columns = {"cluster": labels, "name": self.cluster_names_[labels]}
         for column, name in ("probability",) * 2, ("novelty",) * 2, ("novel", "is_novel"):
             if name in found:
                 columns[column] = found[name].values
-        return pd.DataFrame(columns, layout.names(found, "observation"))
+        columns = {name: layout.on_all_rows(found, values) for name, values in columns.items()}
+        return pd.DataFrame(columns, layout.all_observations(found))
 
     def transform(
         self,
@@ -107,6 +115,7 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         covariates: Any = None,
         *,
         estimate_batches: bool = False,
+        **reading: Any,
     ) -> np.ndarray:
         """Return coordinates of shape (m, K). Arguments are as for `predict`.
 
@@ -116,13 +125,14 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         lie on top of each other: do not use them for neighbours or UMAP.
         """
         field = "embedding" if "embedding" in self._fitted() else "factor_scores"
-        return self._predict(field, np.float64, counts, log_offset, covariates, estimate_batches)
+        inputs = counts, log_offset, covariates, estimate_batches
+        return self._predict(field, np.float64, reading, *inputs)
 
     def score_samples(
-        self, counts: Any, log_offset: Any = None, covariates: Any = None
+        self, counts: Any, log_offset: Any = None, covariates: Any = None, **reading: Any
     ) -> np.ndarray:
         """Return each observation's ELBO, of shape (m,). Arguments as for `fit`."""
-        return self._predict("evidence", np.float64, counts, log_offset, covariates, False)
+        return self._predict("evidence", np.float64, reading, counts, log_offset, covariates, False)
 
     def score(
         self,
@@ -132,16 +142,20 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         log_offset: Any = None,
         covariates: Any = None,
         sample_weight: Any = None,
+        **reading: Any,
     ) -> float:
         """Return the mean of `score_samples`: a lower bound on the mean log-likelihood.
 
         `sample_weight`, of shape (m,), weights that mean, by position.
         """
         warn_if_offsets(y)
-        scores = self.score_samples(counts, log_offset, covariates)
+        scores = self.score_samples(counts, log_offset, covariates, **reading)
         # With metadata routing, a pipeline can only score an estimator that takes sample_weight.
         weights = None if sample_weight is None else _weights(sample_weight, len(scores))
-        return float(np.average(scores, weights=weights))
+        is_used = ~np.isnan(scores)
+        return float(
+            np.average(scores[is_used], weights=None if weights is None else weights[is_used])
+        )
 
     def sample(
         self,
@@ -187,9 +201,12 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
             return prediction.field(field, dtype)
 
     @contextmanager
-    def _prediction(self, counts: Any, *inputs: Any) -> Iterator[Prediction]:
+    def _prediction(
+        self, reading: dict[str, Any], counts: Any, *inputs: Any
+    ) -> Iterator[Prediction]:
         result = self._fitted()
-        data = read_counts(counts, one_sample=True, storage_options=self.storage_options)
+        options = {"storage_options": self.storage_options} | reading
+        data = read_study(counts, one_sample=True, **options)
         with open_backend(self.client) as backend:
             yield Prediction(result, data, backend, *inputs)
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from mplnfa_dask.api.base import Mixture
 from mplnfa_dask.cli import shards
-from mplnfa_dask.cli.inputs import column, columns, counts_from, samples_from, say
+from mplnfa_dask.cli.inputs import column, columns_from, counts_from, say
 from mplnfa_dask.cli.outputs import CHECKPOINTS, Outputs
 from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.errors import InputError, MPLNFAWarning, first_few
@@ -20,7 +20,13 @@ from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.report.answer import choices_of
 from mplnfa_dask.report.stability import UNSTABLE, stabilities
 from mplnfa_dask.report.survival import check_survival
-from mplnfa_dask.storage.layout import candidate_of, cluster_names, models_of, with_samples
+from mplnfa_dask.storage.layout import (
+    candidate_of,
+    cluster_names,
+    models_of,
+    with_samples,
+    with_set_aside,
+)
 from mplnfa_dask.storage.results import read_result
 from mplnfa_dask.support.progress import open_progress
 from mplnfa_dask.workflow.grid_run import GridRun
@@ -41,10 +47,12 @@ def fit_and_write(
     if shard:
         shards.withdraw_other_plan(args, command)
     counts = counts_from(args)
-    samples = samples_from(args, counts.observations)
+    flags = ("survival", "covariates", "log_offset", *label_flags.values())
+    wanted = {f"--{flag.replace('_', '-')}": getattr(args, flag) for flag in flags}
+    samples = columns_from(args, counts, wanted)
     row_inputs = _row_inputs(args, samples)
     for argument, flag in label_flags.items():
-        row_inputs[argument] = column(samples, getattr(args, flag), f"--{flag.replace('_', '-')}")
+        row_inputs[argument] = column(samples, getattr(args, flag))
     request = estimator.set_params(**_given(args, estimator))._request(counts, **row_inputs)
     outputs = Outputs(args, "result.zarr")
     checkpoints = outputs.folder / CHECKPOINTS
@@ -68,7 +76,7 @@ def fit_and_write(
             progress.say(f"{outputs.store} is the result of this very search already")
             result = read_result(outputs.store)
         else:
-            result = search.result()
+            result = with_set_aside(search.result(), search.data.set_aside)
             if samples is not None:
                 result = with_samples(result, samples, args.survival)
             result = result.assign_attrs(run=identity, command=command)
@@ -89,19 +97,15 @@ def _given(args: Namespace, estimator: Mixture) -> dict[str, Any]:
 
 
 def _row_inputs(args: Namespace, samples: pd.DataFrame | None) -> dict[str, Any]:
-    if args.survival:
-        check_survival(columns(samples, args.survival, "--survival"), *args.survival)
+    if samples is not None and args.survival:
+        check_survival(samples, *args.survival)
     categorical = args.categorical or []
     if stray := [name for name in categorical if name not in (args.covariates or ())]:
         raise InputError(f"--categorical names {first_few(stray)}. Add it to --covariates too.")
     covariates = None
-    if args.covariates:
-        covariates = columns(samples, args.covariates, "--covariates")
-        covariates = covariates.astype(dict.fromkeys(categorical, "category"))
-    return {
-        "log_offset": column(samples, args.log_offset, "--log-offset"),
-        "covariates": covariates,
-    }
+    if samples is not None and args.covariates:
+        covariates = samples[args.covariates].astype(dict.fromkeys(categorical, "category"))
+    return {"log_offset": column(samples, args.log_offset), "covariates": covariates}
 
 
 def _table_digest(table: pd.DataFrame | None) -> str:

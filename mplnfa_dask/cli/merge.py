@@ -10,4 +10,5 @@ def run(args: Namespace) -> None:
     plan = shards.finished_plan(args)
     # Flags that are newer than the shards get their defaults.
     defaults = vars(build_parser().parse_args(["fit", "", "--out", ""]))
-    fit.run(Namespace(**defaults | plan["arguments"] | vars(args)), plan["command"])
+    moved = vars(args) | ({"more_counts": []} if "counts" in args else {})
+    fit.run(Namespace(**defaults | plan["arguments"] | moved), plan["command"])

@@ -93,11 +93,11 @@ class Outputs:
 
     def _spare_inputs(self, args: Namespace) -> None:
         outputs = [self.folder / name for name in (self.store.name, *_WRITERS)]
-        for argument in ("counts", "samples", "result"):
-            if path := getattr(args, argument, None):
-                source = Location.of(path, args.storage_options)
-                if any(output.holds(source) for output in outputs):
-                    raise InputError(
-                        f"{source} is an input, and the results in {self.folder} would replace "
-                        "it. Choose another --out, or copy it to another name and give that."
-                    )
+        paths = [getattr(args, argument, None) for argument in ("counts", "samples", "result")]
+        for path in filter(None, [*paths, *args.more_counts]):
+            source = Location.of(path, args.storage_options)
+            if any(output.holds(source) for output in outputs):
+                raise InputError(
+                    f"{source} is an input, and the results in {self.folder} would replace "
+                    "it. Choose another --out, or copy it to another name and give that."
+                )

@@ -52,9 +52,9 @@ def _common(parser: ArgumentParser, may_overwrite: bool) -> None:
 
 
 def _counts(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "counts", metavar="COUNTS", help="a table, h5ad, 10x, Zarr and more; or a URL"
-    )
+    add = parser.add_argument
+    add("counts", metavar="COUNTS", help="a table, h5ad, 10x, Zarr and more; or a folder of runs")
+    add("more_counts", nargs="*", default=[], metavar="COUNTS", help="further sources, to join")
 
 
 def _result(parser: ArgumentParser) -> None:
@@ -104,7 +104,7 @@ def _normalisation(add: Any, first_methods: str, default_features: str = "") -> 
 def _samples(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--samples", metavar="TABLE", help="a table with a row for each observation, by name")
-    add("--log-offset", metavar="COLUMN", help="its column of known log offsets")
+    add("--log-offset", metavar="COLUMN", help="a column of known log offsets, there or in obs")
 
 
 def _columns(parser: ArgumentParser) -> None:
@@ -116,8 +116,10 @@ def _known(parser: ArgumentParser) -> None:
 
 
 def _further_columns(parser: ArgumentParser, labels_flag: str, help_text: str) -> None:
-    add = parser.add_argument_group("further columns of --samples").add_argument
-    add("--covariates", type=values.names, metavar="A,B", help="adjust for these")
+    add = parser.add_argument_group(
+        "further columns, of --samples or of the counts' obs"
+    ).add_argument
+    add("--covariates", type=values.names, metavar="A,B", help="adjust for these, or for source")
     add("--categorical", type=values.names, metavar="A,B", help="numbers that name categories")
     add(labels_flag, metavar="COLUMN", help=help_text)
     _survival(add)
@@ -205,8 +207,11 @@ def _report(parser: ArgumentParser) -> None:
 
 
 def _convert(parser: ArgumentParser) -> None:
-    parser.add_argument("counts", metavar="SOURCE")
-    parser.add_argument("store", metavar="STORE.zarr")
+    parser.usage = "%(prog)s [options] SOURCE [SOURCE ...] STORE.zarr"
+    add = parser.add_argument
+    add("counts", metavar="SOURCE", help="counts of any format; several are joined")
+    add("store", metavar="STORE.zarr", help="the store to write, which comes last")
+    add("more_counts", nargs="*", default=[], help=SUPPRESS)
 
 
 def _simulate(parser: ArgumentParser) -> None:

@@ -2,7 +2,7 @@
 
 from argparse import Namespace
 
-from mplnfa_dask.cli.inputs import column, columns, counts_from, samples_from, say
+from mplnfa_dask.cli.inputs import column, columns_from, counts_from, say
 from mplnfa_dask.cli.outputs import Outputs
 from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.io.location import Location
@@ -14,10 +14,11 @@ from mplnfa_dask.workflow.predicting import Prediction
 def run(args: Namespace) -> None:
     result = read_result(Location.of(args.result, args.storage_options))
     counts = counts_from(args, one_sample=True)
-    samples = samples_from(args, counts.observations)
-    log_offset = column(samples, args.log_offset, "--log-offset")
     adjusted_for = [covariate.name for covariate in recipe_of(result).coding.columns]
-    covariates = columns(samples, adjusted_for, "The model") if adjusted_for else None
+    wanted = {"--log-offset": args.log_offset, "The model": adjusted_for}
+    samples = columns_from(args, counts, wanted)
+    log_offset = column(samples, args.log_offset)
+    covariates = samples[adjusted_for] if samples is not None and adjusted_for else None
 
     outputs = Outputs(args, "prediction.zarr")
     outputs.refuse_to_replace()

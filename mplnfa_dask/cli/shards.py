@@ -1,7 +1,9 @@
 """What shards leave in the output folder for ``mplnfa merge``, beside their checkpoints."""
 
 import json
+import os
 from argparse import Namespace
+from pathlib import Path
 from typing import Any
 
 from mplnfa_dask.cli.outputs import CHECKPOINTS
@@ -76,8 +78,14 @@ def _arguments(args: Namespace) -> dict[str, Any]:
     arguments = {name: value for name, value in vars(args).items() if name not in _NOT_KEPT}
     for name in ("counts", "samples"):
         if path := arguments[name]:
-            arguments[name] = redact(path) if "://" in path else Location.of(path).path
+            arguments[name] = _lasting(path)
+    arguments["more_counts"] = list(map(_lasting, args.more_counts))
     return arguments
+
+
+def _lasting(path: str) -> str:
+    # A link keeps its own name, which is that of its source.
+    return redact(path) if "://" in path else os.path.abspath(Path(path).expanduser())  # noqa: PTH100
 
 
 def _marker(run: str, index: int, n_shards: int) -> str:

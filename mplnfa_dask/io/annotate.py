@@ -22,7 +22,8 @@ def put_into_anndata(
     ----------
     adata : anndata.AnnData
     labels : array of shape (n,)
-        Goes to ``obs[key]``, as the categories "0", "1", …, one for each cluster.
+        Goes to ``obs[key]``, as the categories "0", "1", …, one for each cluster. −1 is
+        missing.
     probabilities : array of shape (n, G)
         Goes to ``obsm[key + "_probabilities"]``, and its row maxima to
         ``obs[key + "_probability"]``.

@@ -99,6 +99,9 @@ def _keys_to_match(table: Table, observations: pd.Index) -> tuple[int, pd.Index,
     wanted = _keys(as_names(observations))
     key = _name_column(table, wanted, is_unnamed(observations))
     names = _keys(texts(table.body[key]))
+    # Repeats were renamed when the counts were read, which holds in that order only.
+    if len(names) == len(wanted) and unique_names(names, len(names), None).equals(wanted):
+        return key, wanted, wanted
     if wanted.isin(names).any():
         return key, names, wanted
     for shorter in shorter_names(wanted):

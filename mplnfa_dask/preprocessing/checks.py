@@ -1,6 +1,6 @@
 """One pass over the raw blocks that checks every count, and takes their totals and fingerprint."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from operator import add
 from typing import Self
 
@@ -10,7 +10,9 @@ import scipy.sparse
 
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.fingerprint import hash_counts
+from mplnfa_dask.preprocessing.logs import SmallValues
 from mplnfa_dask.support.counts import Counts, Matrix, to_dense
 
 MAX_COUNT = 1e12
@@ -35,6 +37,7 @@ class Scan:
     n_bytes: int
     checksum: int
     totals: np.ndarray
+    small_values: SmallValues = field(default_factory=SmallValues)
 
     def __add__(self, later: Self) -> Self:
         return type(self)(
@@ -42,11 +45,26 @@ class Scan:
             self.n_bytes + later.n_bytes,
             (self.checksum + later.checksum) % 2**64,
             np.concatenate([self.totals, later.totals]),
+            self.small_values + later.small_values,
         )
 
 
 def scan(counts: Counts, blocks: Blocks) -> Scan:
     """Scan the blocks of `counts`, and raise at the first value that is not a count."""
+    warn_of_logs(result := scan_part(counts, blocks))
+    return result
+
+
+def warn_of_logs(summary: Scan) -> None:
+    if sign := summary.small_values.sign_of_logs():
+        warn(
+            f"The values look like logs that were rounded: {sign}. The model needs raw counts, "
+            "and may find no groups, or wrong ones, in logged or normalised values."
+        )
+
+
+def scan_part(counts: Counts, blocks: Blocks) -> Scan:
+    """Do as `scan` for some of the blocks, and leave the judging of their sum to the caller."""
     result = blocks.map("check", _scan_block, blocks.each(blocks.bounds[:-1])).reduce(add)
     if result.first_bad:
         row, column, value = result.first_bad
@@ -95,10 +113,13 @@ def _scan_block(matrix: Matrix, first_row: int) -> Scan:
         else:
             row, column = divmod(bad, matrix.shape[1])
         return Scan((first_row + int(row), int(column), float(values[bad])), 0, 0, np.empty(0))
-    width = np.min_scalar_type(int(values.max(initial=0))).itemsize
+    largest = int(values.max(initial=0))
+    width = np.min_scalar_type(largest).itemsize
     totals = to_dense(matrix.sum(axis=1, dtype=np.float64)).ravel()
     n_bytes = values.size * (width + 4 * is_sparse)
-    return Scan(None, n_bytes, hash_counts(matrix, first_row), totals)
+    return Scan(
+        None, n_bytes, hash_counts(matrix, first_row), totals, SmallValues.of(matrix, largest)
+    )
 
 
 def _complaint(value: float) -> str:

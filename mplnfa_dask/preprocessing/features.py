@@ -9,7 +9,6 @@ import scipy.sparse
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.inference.one_pass.rows import Rows
-from mplnfa_dask.io.names import as_names
 from mplnfa_dask.preprocessing.per_row import is_shuffled_range
 from mplnfa_dask.support.counts import Matrix, is_unnamed
 
@@ -33,16 +32,14 @@ def match_by_name(trained: pd.Index, given: pd.Index) -> bool:
     return not is_unnamed(given) and (not is_unnamed(trained) or is_shuffled_range(given))
 
 
-def align(wanted: pd.Index, given: pd.Index, by_name: bool) -> np.ndarray:
-    """Return where each `wanted` feature is among the `given`, or −1 where its name is not."""
-    if not by_name:
-        if len(wanted) != len(given):
-            raise InputError(
-                f"The counts have {len(given)} features, but the model needs {len(wanted)}. "
-                "Give the features that it was fitted to, as columns."
-            )
-        return np.arange(len(given))
-    return as_names(given).get_indexer(as_names(wanted))
+def by_position(wanted: pd.Index, given: pd.Index) -> np.ndarray:
+    """Return where each `wanted` feature is among the `given`, when names cannot tell."""
+    if len(wanted) != len(given):
+        raise InputError(
+            f"The counts have {len(given)} features, but the model needs {len(wanted)}. "
+            "Give the features that it was fitted to, as columns."
+        )
+    return np.arange(len(given))
 
 
 def take_columns(matrix: Matrix, columns: np.ndarray) -> Matrix:

@@ -33,19 +33,18 @@ class Offsets:
     @classmethod
     def read(cls, log_offset: Any, counts: Counts) -> Self:
         """Interpret the `log_offset` argument. `summarise` checks values that are lazy."""
+        return cls.unchecked(log_offset, counts).checked(counts)
+
+    @classmethod
+    def unchecked(cls, log_offset: Any, counts: Counts) -> Self:
+        """Leave the values unchecked, since an empty row's may be the log of 0."""
         if log_offset is None:
             return cls()
         values, (n, d) = _unlabelled(log_offset, counts), counts.shape
         if values.shape in ((n,), (n, 1)):
-            by_row = np.asarray(values, np.float64).ravel()
-            if (row := _first_bad(by_row)) is not None:
-                raise _refusal(locate(counts, row), by_row[row])
-            return cls(by_row=by_row)
+            return cls(by_row=np.asarray(values, np.float64).ravel())
         if values.shape == (1, d):
-            by_feature = np.asarray(values, np.float64).ravel()
-            if (column := _first_bad(by_feature)) is not None:
-                raise _refusal(f"column {column}", by_feature[column])
-            return cls(by_feature=by_feature)
+            return cls(by_feature=np.asarray(values, np.float64).ravel())
         if values.shape == (n, d):
             lazy = values if isinstance(values, da.Array) else da.from_array(values, name=False)
             return cls(by_entry=lazy)
@@ -53,6 +52,20 @@ class Offsets:
             f"log_offset has shape {values.shape}. For these counts it must be ({n},) for one "
             f"per observation, (1, {d}) for one per feature, or ({n}, {d})."
         )
+
+    def checked(self, counts: Counts) -> Self:
+        if self.by_row is not None and (row := _first_bad(self.by_row)) is not None:
+            raise _refusal(locate(counts, row), self.by_row[row])
+        if self.by_feature is not None and (column := _first_bad(self.by_feature)) is not None:
+            raise _refusal(f"column {column}", self.by_feature[column])
+        return self
+
+    def of_rows(self, is_used: np.ndarray) -> Any:
+        """Return the argument `log_offset` that gives these offsets to some of the rows."""
+        if self.by_feature is not None:
+            return self.by_feature[None]
+        values = self.by_entry if self.by_row is None else self.by_row
+        return values if values is None or is_used.all() else values[is_used]
 
     def summarise(self, counts: Counts, blocks: Blocks) -> tuple[str, float]:
         """Check the offsets per entry, and return the fingerprint and the mean of all."""

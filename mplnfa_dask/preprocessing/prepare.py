@@ -13,7 +13,8 @@ from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.assembly import assemble_rows, cut
-from mplnfa_dask.preprocessing.checks import Scan, compact, scan
+from mplnfa_dask.preprocessing.checked import CheckedCounts
+from mplnfa_dask.preprocessing.checks import compact
 from mplnfa_dask.preprocessing.covariates import Coding, read_covariates
 from mplnfa_dask.preprocessing.features import most_variable
 from mplnfa_dask.preprocessing.fingerprint import digest
@@ -32,6 +33,8 @@ class Training:
 
     Attributes
     ----------
+    set_aside : pandas.Series
+        As in `CheckedCounts`. Nothing else here has those rows.
     rows, unkept_rows : Blocks of Rows
         The first may be in memory, while the backend is open. The second never depends on it.
     input_rows : Blocks of Rows
@@ -46,6 +49,7 @@ class Training:
 
     recipe: Recipe
     observations: pd.Index
+    set_aside: pd.Series
     rows: Blocks
     unkept_rows: Blocks
     input_rows: Blocks
@@ -58,6 +62,13 @@ class Training:
     centre: np.ndarray
     scale: np.ndarray
     fingerprint: dict[str, str]
+
+
+def check_counts(counts: Counts, backend: Backend) -> CheckedCounts:
+    """Check the counts, unless that is done already."""
+    if isinstance(counts, CheckedCounts):
+        return counts
+    return CheckedCounts.of(counts, backend, _MEMORY_SHARE * backend.memory)
 
 
 def normalise(
@@ -100,8 +111,8 @@ def prepare_training(
     codes = coding.encode(table, counts.observations)
     centre, scale = coding.standardisation(codes)
 
-    unkept = cut(counts, backend)
-    raw, summary = _check_and_keep(counts, unkept, budget)
+    checked = check_counts(counts, backend)
+    raw, summary = checked.blocks, checked.summary
     offsets_digest, mean_offset = given.summarise(counts, raw)
     given.compare_with(summary.totals)
     normaliser = None
@@ -137,8 +148,9 @@ def prepare_training(
     return Training(
         recipe=Recipe(counts.features, kept, normaliser, by_feature[kept], needs_offsets, coding),
         observations=counts.observations,
+        set_aside=checked.set_aside,
         rows=rows,
-        unkept_rows=attach(unkept),
+        unkept_rows=attach(checked.unkept),
         input_rows=rows if len(kept) == d else attach(raw, columns=np.arange(d)),
         symbols=counts.symbols,
         is_kept=is_kept,
@@ -155,15 +167,6 @@ def prepare_training(
             "covariates": digest(codes, [column.terms for column in coding.columns]),
         },
     )
-
-
-def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Blocks, Scan]:
-    """Scan the counts, and hold them in memory if they fit, reading them once if that is sure."""
-    if 4 * counts.matrix.size <= budget:
-        kept = blocks.map("compact", compact).keep()
-        return kept, scan(counts, kept)
-    summary = scan(counts, blocks)
-    return blocks.map("compact", compact).keep() if summary.n_bytes <= budget else blocks, summary
 
 
 def _compacted(rows: Rows) -> Rows:

@@ -66,6 +66,8 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "novelty_reference": (("depth_bin", "reference"), "how well the training rows fit, by depth"),
     "is_novel": (("observation",), "whether a new observation fits none of the clusters"),
     "novelty": (("observation",), "how badly it fits, beside training rows of a like depth"),
+    "set_aside_rows": (("set_aside",), "the places in the input of the rows without counts"),
+    "set_aside_names": (("set_aside",), "their names; they are not among the observations"),
 }
 
 
@@ -81,6 +83,49 @@ def variables(**values: Any) -> dict[str, tuple]:
 def names(result: xr.Dataset, dim: str) -> pd.Index:
     """Return the names along a dimension, or a RangeIndex where it has none."""
     return result.get_index(dim).rename(None)
+
+
+def with_set_aside(result: xr.Dataset, set_aside: pd.Series) -> xr.Dataset:
+    """Record the rows that were not used, given their names by their places in the input."""
+    if set_aside.empty:
+        return result
+    are_numbers = set_aside.dtype.kind in "iu"
+    own = set_aside.to_numpy(np.int64) if are_numbers else as_names(set_aside).to_numpy()
+    rows = set_aside.index.to_numpy(np.int64)
+    return result.assign(variables(set_aside_rows=rows, set_aside_names=own))
+
+
+def on_all_rows(result: xr.Dataset, values: Any, fill: Any = None) -> np.ndarray:
+    """Put the rows that were set aside back among `values`, of shape (observations, …).
+
+    They get `fill`: by default −1 among integers, NaN among reals, False, or None among text.
+    """
+    values = np.asarray(values)
+    if "set_aside_rows" not in result:
+        return values
+    if values.dtype.kind not in "bif":
+        values = values.astype(np.int64 if values.dtype.kind == "u" else object)
+    if fill is None:
+        fill = {"b": False, "i": -1, "f": np.nan}.get(values.dtype.kind)
+    rows = result["set_aside_rows"].values
+    return np.insert(values, rows - np.arange(len(rows)), fill, axis=0)
+
+
+def all_observations(result: xr.Dataset) -> pd.Index:
+    """Return the names of the input's rows, whether they were used or set aside."""
+    used = names(result, "observation")
+    if "set_aside_rows" not in result:
+        return used
+    every = pd.Index(on_all_rows(result, used, result["set_aside_names"].values))
+    numbers = pd.RangeIndex(len(every))
+    return numbers if every.equals(numbers) else every
+
+
+def on_used_rows(result: xr.Dataset, table: pd.DataFrame) -> pd.DataFrame:
+    """Take the rows that were set aside out of a table, if it has them."""
+    if "set_aside_rows" not in result or len(table) == result.sizes["observation"]:
+        return table
+    return table.iloc[np.delete(np.arange(len(table)), result["set_aside_rows"].values)]
 
 
 def cluster_names(result: xr.Dataset) -> list[str]:
@@ -179,6 +224,7 @@ def recipe_of(result: xr.Dataset) -> Recipe:
         feature_offsets=result["feature_log_offset"].values,
         needs_offsets=stored["needs_offsets"],
         coding=Coding(tuple(columns)),
+        symbols=as_names(result["feature_symbols"].values) if "feature_symbols" in result else None,
     )
 
 
@@ -207,8 +253,8 @@ def with_samples(
     """Add a table with a row for each observation, and the names of its survival columns."""
     # Numbered, because a column's own name need not be one that a store allows.
     columns = {
-        f"sample_column_{number}": ("observation", _storable(values))
-        for number, (_, values) in enumerate(table.items())
+        f"sample_column_{number}": ("observation", storable(values))
+        for number, (_, values) in enumerate(on_used_rows(result, table).items())
     }
     result = result.drop_vars([name for name in result if str(name).startswith("sample_column_")])
     description = {"columns": [str(name) for name in table], "survival": survival}
@@ -228,7 +274,8 @@ def samples_of(result: xr.Dataset) -> tuple[pd.DataFrame | None, tuple[str, str]
     return pd.DataFrame(columns), (survival[0], survival[1]) if survival else None
 
 
-def _storable(values: pd.Series) -> np.ndarray:
+def storable(values: pd.Series) -> np.ndarray:
+    """Return a column as reals, or as text that is empty where a value is missing."""
     if pd.api.types.is_any_real_numeric_dtype(values):
         return values.to_numpy(np.float64, na_value=np.nan)
     return np.where(values.isna(), "", values.astype(str).to_numpy(object))

@@ -10,7 +10,13 @@ import xarray as xr
 
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.storage.files import replacing, write_bytes
-from mplnfa_dask.storage.layout import cluster_names, models_of, names
+from mplnfa_dask.storage.layout import (
+    all_observations,
+    cluster_names,
+    models_of,
+    names,
+    on_all_rows,
+)
 from mplnfa_dask.storage.markers import STATISTICS, markers_of
 
 _SLICE_ROWS = 50_000
@@ -22,18 +28,14 @@ _NEEDS_CARE = re.compile(r'[",\n\r]|\A\s*[=+\-@\t]')
 
 def write_labels(result: xr.Dataset, target: Location) -> None:
     labels = result["labels"].values
-    columns = {
-        "observation": names(result, "observation"),
-        "cluster": labels,
-        "probability": _rounded(result["probability"].values, 6),
-    }
+    columns = {"cluster": labels, "probability": _rounded(result["probability"].values, 6)}
     if "is_novel" in result:
         columns["novel"] = result["is_novel"].values.astype(bool)
     if "novelty" in result:
         columns["novelty"] = _rounded(result["novelty"].values, 4)
     if "cluster_names" in result:
         columns["name"] = np.array(cluster_names(result), object)[labels]
-    _write_columns(columns, target)
+    _write_rows(result, columns, target)
 
 
 def write_clusters(result: xr.Dataset, target: Location) -> None:
@@ -56,7 +58,7 @@ def write_markers(result: xr.Dataset, target: Location) -> None:
 def write_levels(result: xr.Dataset, target: Location) -> None:
     levels = zip(result["level"].values, result["levels"].values.T, strict=True)
     columns = {str(level): labels for level, labels in levels}
-    _write_columns({"observation": names(result, "observation")} | columns, target)
+    _write_rows(result, columns, target)
 
 
 def write_models(result: xr.Dataset, target: Location) -> None:
@@ -66,6 +68,15 @@ def write_models(result: xr.Dataset, target: Location) -> None:
 def write_coefficients(result: xr.Dataset, target: Location) -> None:
     columns = [names(result, "feature"), *result["coefficients"].values.T]
     _write(["feature", *names(result, "covariate")], columns, target)
+
+
+def _write_rows(result: xr.Dataset, columns: Mapping[str, Any], target: Location) -> None:
+    """Write a line for each row of the input, with only the name of one that was set aside."""
+    if "set_aside_rows" in result:
+        columns = {
+            key: on_all_rows(result, values.astype(object)) for key, values in columns.items()
+        }
+    _write_columns({"observation": all_observations(result), **columns}, target)
 
 
 def _write_columns(columns: Mapping[str, Any], target: Location) -> None:

@@ -1,6 +1,8 @@
 """The one form that every kind of input takes inside the package."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self, TypeAlias
 
 import dask
@@ -12,6 +14,9 @@ import xarray as xr
 
 Matrix: TypeAlias = Any
 """A NumPy array or a ``scipy.sparse.csr_matrix``, whose shared interface has no type."""
+
+SOURCE = "source"
+"""The column that says which of several sources a row is from."""
 
 _DENSE_VIEW = "dense-view-of-"
 
@@ -45,13 +50,26 @@ class Counts:
         Unique names, or a ``RangeIndex`` where the source has none.
     symbols : pandas.Index of length d, optional
         A readable name for each feature, such as a gene's symbol, and "" where it is unknown.
-        Symbols may repeat, and nothing is matched by them.
+        Symbols may repeat, and features are matched by them only where ids fail.
+    sources : pandas.Categorical of length n, optional
+        The source of each row, if several were joined.
+    read_table : callable, optional
+        Reads `table`, which most runs never need.
     """
 
     matrix: da.Array
     observations: pd.Index
     features: pd.Index
     symbols: pd.Index | None = None
+    sources: pd.Categorical | None = None
+    read_table: Callable[[], pd.DataFrame] | None = None
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The columns that came with the counts, such as an AnnData's ``obs``, row for row."""
+        if self.read_table is None:
+            return pd.DataFrame(index=self.observations)
+        return self.read_table().set_axis(self.observations)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -72,6 +90,8 @@ class Counts:
         coords: dict[str, Any] = {"observation": self.observations, "feature": self.features}
         if self.symbols is not None:
             coords["symbol"] = ("feature", self.symbols.to_numpy(object))
+        if self.sources is not None:
+            coords[SOURCE] = ("observation", np.asarray(self.sources, object))
         return xr.DataArray(matrix, dims=("observation", "feature"), coords=coords, name="counts")
 
     def without_dense_view(self) -> Self:

@@ -1,24 +1,37 @@
 """The parameters of `AutoMPLNFA`, checked, with the choices that the shape of the data settles."""
 
+import re
 from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.inference.search.ladder.survey import MIN_FEATURES_FOR_DEPTH
 from mplnfa_dask.inference.updates.settings import Settings
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.family import EVERY_MODEL
+from mplnfa_dask.preprocessing.categories import in_natural_order, numbered_groups
+from mplnfa_dask.preprocessing.checked import CheckedCounts, are_zeros_data
+from mplnfa_dask.preprocessing.covariates import read_covariates
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.offsets import Offsets
+from mplnfa_dask.preprocessing.per_row import MATCHED
 from mplnfa_dask.support.arguments import one_of
 from mplnfa_dask.support.counts import Counts
+from mplnfa_dask.support.ordering import natural_key
 from mplnfa_dask.workflow.request import CHECKS, Request, check_sizes, one_column, optional
 
 MAX_FEATURES, MAX_FACTORS, ROWS_PER_FACTOR = 500, 25, 10
 _SEARCH_ENTRIES, _MIN_ROWS, _MAX_ROWS = 6_000_000, 3000, 20_000
 _MAX_LABELS = 500
+_NO_LABEL = re.compile(
+    r"(un|not[ _.-]?)(known|assigned|label+ed|annotated|classified|determined|defined|identified|"
+    r"available)([ _.-]?(cells?|(cell[ _.-]?)?type))?|no[ _.-]?label|missing|none|null|nan|"
+    r"[#<]?n[/.]?a[>.]?|[?.-]+",
+    re.IGNORECASE,
+)
 
 _CHECKS: dict[str, Any] = CHECKS | {
     "n_clusters": optional(1),
@@ -68,6 +81,7 @@ class LadderRequest(Request):
             )
         check_sizes(n_clusters or 1, given["n_factors"] or 1, n, d, size)
         normalize, reason = _normalisation(given, counts, log_offset)
+        covariates = None if covariates is None else _as_meant(covariates, counts.observations)
         return cls(
             estimator="AutoMPLNFA",
             settings=Settings(
@@ -87,6 +101,20 @@ class LadderRequest(Request):
             known_names=names,
         )
 
+    def without_empty_rows(self, counts: CheckedCounts) -> tuple[CheckedCounts, Self]:
+        """Set aside the rows without counts, in the counts and in what is given for each row."""
+        totals = counts.summary.totals
+        is_normalised = self.normalize != "none" and self.normalize_axis == "observation"
+        if totals.all() or are_zeros_data(is_normalised, counts.shape[1], totals):
+            return counts, self
+        is_used, known = totals > 0, None
+        used = counts.without(~is_used)
+        if self.known is not None:
+            known = np.array([*self.known_names, ""], object)[self.known[is_used]]
+        log_offset = Offsets.unchecked(self.log_offset, counts).of_rows(is_used)
+        covariates = None if self.covariates is None else self.covariates[is_used]
+        return used, self.of(self.stored, used, log_offset, covariates, known)
+
     @property
     def search_key(self) -> tuple:
         return "ladder", self.settings.key, self.n_factors, self.known
@@ -99,13 +127,29 @@ class LadderRequest(Request):
 def _normalisation(given: dict[str, Any], counts: Counts, log_offset: Any) -> tuple[str, str]:
     if given["normalize"] != "auto":
         return given["normalize"], "As asked."
-    offsets, by_row = Offsets.read(log_offset, counts), given["normalize_axis"] == "observation"
+    offsets, by_row = (
+        Offsets.unchecked(log_offset, counts),
+        given["normalize_axis"] == "observation",
+    )
     own = offsets.by_row if by_row else offsets.by_feature
     if own is not None or offsets.by_entry is not None:
         return "none", "The given log offsets are used instead."
     if (size := counts.shape[by_row]) < MIN_FEATURES_FOR_DEPTH:
         return "none", f"The total of only {size} counts says more of the groups than of depth."
     return "total", "Libraries differ in depth, and their totals measure it however many zeros."
+
+
+def _as_meant(covariates: Any, observations: pd.Index) -> pd.DataFrame:
+    table = read_covariates(covariates, observations)
+    if numbered := numbered_groups(table):
+        warn(
+            f"The numbers in {first_few(numbered)} were taken as categories, as --categorical (the "
+            'dtype "category" in Python) would have it. For a straight line, rename the column.'
+        )
+    table = table.astype(dict.fromkeys(numbered, "category"))
+    table = table.assign(**{name: in_natural_order(table[name]) for name in table})
+    table.attrs = {MATCHED: True}
+    return table
 
 
 def _read_known(labels: Any, observations: pd.Index) -> tuple[np.ndarray | None, tuple[str, ...]]:
@@ -115,7 +159,13 @@ def _read_known(labels: Any, observations: pd.Index) -> tuple[np.ndarray | None,
     codes, found = pd.factorize(column)
     # Whole numbers turn into floats beside missing values, and scikit-learn writes −1 for those.
     texts = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in found]
-    names = pd.Index(sorted({text for text in texts if text.strip() not in ("", "-1")}))
+    given = {text for text in texts if text.strip() not in ("", "-1", "-1.0")}
+    if blanks := sorted(text for text in given if _NO_LABEL.fullmatch(text.strip())):
+        warn(
+            f"In known_labels (--known), {first_few(blanks)} was taken to mean no label, so those "
+            "rows are classified. If it is a group of its own, give it another name."
+        )
+    names = pd.Index(sorted(given.difference(blanks), key=natural_key))
     if not 0 < len(names) <= _MAX_LABELS:
         raise InputError(
             f"known_labels (--known) has {len(names)} different labels, and needs 1 to "

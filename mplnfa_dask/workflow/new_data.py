@@ -12,8 +12,14 @@ from mplnfa_dask.io.names import as_names, unique_names
 from mplnfa_dask.model.draws import draw_counts
 from mplnfa_dask.preprocessing.covariates import read_covariates
 from mplnfa_dask.preprocessing.offsets import Offsets
-from mplnfa_dask.storage.layout import names, parameters_of, recipe_of
-from mplnfa_dask.support.counts import Counts, is_unnamed
+from mplnfa_dask.storage.layout import (
+    all_observations,
+    on_all_rows,
+    parameters_of,
+    recipe_of,
+    samples_of,
+)
+from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
 
 
 def draw_from(
@@ -36,26 +42,58 @@ def draw_from(
 
 
 def details_for(result: xr.Dataset, wanted: pd.Index) -> list[np.ndarray]:
-    """Return the labels, probabilities and coordinates of an AnnData's rows, given its names."""
-    rows = _training_rows(names(result, "observation"), wanted)
+    """Return the labels, probabilities and coordinates of an AnnData's rows, given its names.
+
+    A row that was not fitted has the label −1, and NaN for the rest.
+    """
+    known = all_observations(result)
+    rows = _rows_of_sources(result, known, wanted)
+    rows = _training_rows(known, wanted) if rows is None else rows
     places = "embedding" if "embedding" in result else "factor_scores"
-    return [result[name].values[rows] for name in ("labels", "probabilities", places)]
+    details = []
+    for name, fill in ("labels", -1), ("probabilities", np.nan), (places, np.nan):
+        details.append(on_all_rows(result, result[name].values)[rows])
+        details[-1][rows < 0] = fill
+    return details
 
 
-def _training_rows(known: pd.Index, wanted: pd.Index) -> np.ndarray | slice:
-    texts = as_names(known)
+def _rows_of_sources(result: xr.Dataset, known: pd.Index, wanted: pd.Index) -> np.ndarray | None:
+    """Find one source, or all in turn, by the names that they had before they were kept apart."""
+    table = samples_of(result)[0]
+    if table is None or SOURCE not in table:
+        return None
+    starts = [f"{source}_" for source in table[SOURCE].dropna().unique()]
+    texts, own, found = as_names(known), np.empty(len(known), object), []
+    for start in sorted(starts, key=len):
+        rows = np.flatnonzero(texts.str.startswith(start))
+        own[rows] = texts[rows].str.removeprefix(start)
+        found.append(rows)
+    candidates = [*found, np.arange(len(known))]
+    matches = [rows for rows in candidates if np.array_equal(own[rows], wanted)]
+    return matches[0] if len(matches) == 1 else None
+
+
+def _training_rows(known: pd.Index, wanted: pd.Index) -> np.ndarray:
+    texts, in_turn = as_names(known), np.arange(len(known))
     if as_names(unique_names(wanted, len(wanted), None)).equals(texts):
-        return slice(None)
+        return in_turn
     rows = texts.get_indexer(wanted)
-    is_found = wanted.is_unique and (rows >= 0).all()
-    if is_unnamed(known) and len(wanted) == len(known):
+    found = rows[rows >= 0]
+    is_clear = len(np.unique(found)) == len(found)
+    is_subset = is_clear and len(found) == len(wanted)
+    if not is_unnamed(known):
+        # Another run shares a few barcodes by chance, but a parent has most of the fitted ones.
+        if is_subset or (is_clear and 2 * len(found) > len(known)):
+            return rows
+    elif len(wanted) == len(known):
         # Row numbers in another order may date from before the fit or from after it.
-        if not is_found:
-            return slice(None)
-    elif is_found:
+        if not is_subset:
+            return in_turn
+    elif is_subset:
         return rows
     raise InputError(
         f"The AnnData's observations ({first_few(wanted, 3)}) cannot be matched for sure to those "
         f"of the fit ({first_few(texts, 3)}). Fit an AnnData whose obs_names are unique names, "
-        "and annotate it or a subset. For other observations, use predict."
+        "and annotate it, a subset, or the whole that it is from. For other observations, use "
+        "predict."
     )

@@ -17,7 +17,8 @@ from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.search_rows import choose_rows
 from mplnfa_dask.model.common import shared_frames
 from mplnfa_dask.model.parameters import Parameters
-from mplnfa_dask.preprocessing.recipe import NewRows, prepare_new
+from mplnfa_dask.preprocessing.checked import are_zeros_data
+from mplnfa_dask.preprocessing.new_rows import NewRows, prepare_new
 from mplnfa_dask.storage import layout
 from mplnfa_dask.support.arguments import truth
 from mplnfa_dask.support.counts import Counts
@@ -38,7 +39,7 @@ class Prediction:
         covariates: Any,
         estimate_batches: bool,
     ) -> None:
-        self._result, self._observations = result, counts.observations
+        self._result = result
         recipe, predictor = layout.recipe_of(result), _predictor_of(result)
         shares = _signal_shares(predictor.parameters, result.attrs["mean_log_offset"])
 
@@ -57,13 +58,23 @@ class Prediction:
                 )
 
         adapts = truth("estimate_batches", estimate_batches)
-        new = prepare_new(recipe, counts, backend, log_offset, covariates, check, adapts)
+        sets_aside = result.attrs["estimator"] == "AutoMPLNFA" and not are_zeros_data(
+            recipe.normaliser is not None, len(recipe.input_features), result["library_size"].values
+        )
+        new = prepare_new(
+            recipe, counts, backend, log_offset, covariates, check, adapts, sets_aside
+        )
+        # What every output starts from: the rows that were used, and those that were not.
+        used = xr.Dataset(coords=layout.coordinates(observation=new.observations))
+        self._frame = layout.with_set_aside(used, new.set_aside)
         self._rows, self._predictor = new.rows, predictor.changed(partial(_suited, new=new))
         if new.is_new_term.any():
             self._add_batch_effects(new.rows, new.is_new_term)
 
     def field(self, name: str, dtype: type) -> np.ndarray:
-        return collect(self._rows, self._predictor, {name: dtype})[name]
+        """Return one output for every row that was given, whether it was used or not."""
+        values = collect(self._rows, self._predictor, {name: dtype})[name]
+        return layout.on_all_rows(self._frame, values)
 
     def dataset(self) -> xr.Dataset:
         """Return labels, probabilities, scores and novelty, laid out as in a result."""
@@ -75,10 +86,8 @@ class Prediction:
             by_row |= {"novelty": scores, "is_novel": scores > 1}
         if "cluster_names" in result:
             by_row["cluster_names"] = result["cluster_names"].values
-        return xr.Dataset(
-            layout.variables(**by_row),
-            layout.coordinates(observation=self._observations),
-            {"format_version": layout.RESULT_VERSION, "predicted_by": result.attrs["run"]},
+        return self._frame.assign(layout.variables(**by_row)).assign_attrs(
+            format_version=layout.RESULT_VERSION, predicted_by=result.attrs["run"]
         )
 
     def _add_batch_effects(self, rows: Blocks, is_new: np.ndarray) -> None:

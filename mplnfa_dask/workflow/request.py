@@ -7,9 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.inference.search.search_rows import count_search_rows
 from mplnfa_dask.inference.updates.settings import METHODS, Settings
+from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.tables.frames import as_pandas
+from mplnfa_dask.preprocessing.categories import numbered_groups
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.per_row import in_row_order
 from mplnfa_dask.support.arguments import one_of, real_number, seed_from, truth, whole_number
@@ -84,6 +87,19 @@ def check_sizes(n_clusters: int, n_factors: int, n: int, d: int, size: int | Non
         raise InputError(
             f"n_clusters is {n_clusters}, but starts are tried on only {rows} observations. "
             "Raise sample_size (--sample-size)."
+        )
+
+
+def warn_of_numbered_groups(covariates: Any) -> None:
+    """Point out batches that are numbers, which the paper's estimators take as they are given."""
+    columns = covariates.to_frame() if isinstance(covariates, pd.Series) else covariates
+    if isinstance(columns, dict):
+        columns = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+    table = as_pandas(columns)
+    if table is not None and table.columns.is_unique and (numbered := numbered_groups(table)):
+        warn(
+            f"The numbers in {first_few(numbered)} are fitted as a straight line. If they name "
+            'categories, say so with --categorical (the dtype "category" in Python).'
         )
 
 

@@ -23,10 +23,11 @@ import scipy.sparse
 import xarray as xr
 import zarr
 
+from mplnfa_dask import open_counts
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io import limits
 from mplnfa_dask.io.formats import registry
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.support.counts import to_dense
 
 pytestmark = pytest.mark.filterwarnings(

@@ -2,8 +2,9 @@
 
 import pytest
 
+from mplnfa_dask import open_counts
 from mplnfa_dask.errors import InputError, MPLNFAWarning
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask.io.read import read_counts
 
 ROWS = "A,x,3\nA,y,4\nB,y,9\n"
 EXPECTED = {"x": {"A": 3, "B": 0}, "y": {"A": 4, "B": 9}}

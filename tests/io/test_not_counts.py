@@ -11,8 +11,9 @@ import polars as pl
 import pytest
 import scipy.sparse
 
+from mplnfa_dask import open_counts
 from mplnfa_dask.errors import InputError, MPLNFAWarning
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask.io.read import read_counts
 
 COUNTS = pd.DataFrame(
     [[3, 4, 0, 1], [0, 9, 2, 2], [2, 2, 7, 0], [5, 0, 1, 8], [1, 1, 6, 3]],

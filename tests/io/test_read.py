@@ -12,11 +12,12 @@ import pytest
 import scipy.sparse
 import xarray as xr
 
+from mplnfa_dask import open_counts
 from mplnfa_dask.errors import InputError, MPLNFAWarning
 from mplnfa_dask.io.annotate import put_into_anndata
 from mplnfa_dask.io.describe import describe
 from mplnfa_dask.io.location import redact
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.tidy.orientation import look_like_genes
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from mplnfa_dask import open_counts
 from mplnfa_dask.errors import InputError, MPLNFAWarning
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask.io.read import read_counts
 
 
 @pytest.fixture

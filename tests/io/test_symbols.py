@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 import scipy.sparse
 
-from mplnfa_dask.io.read import open_counts, read_counts
+from mplnfa_dask import open_counts
+from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.write import write_counts
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:Writing zarr v2")

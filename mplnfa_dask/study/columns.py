@@ -1,0 +1,107 @@
+"""The columns that a source keeps beside its counts, such as an AnnData's ``obs``."""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.io.formats.registry import recognise
+from mplnfa_dask.io.found import Options
+from mplnfa_dask.io.names import as_names, unique_names, warn
+from mplnfa_dask.io.source import Source, open_source
+from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
+
+_MOST_NAMES = 50
+
+
+def own_columns(counts: Counts, names: Sequence[str], argument: str) -> pd.DataFrame:
+    """Return columns of the data's own table, or say which `argument` asked for one in vain."""
+    if counts.sources is not None and list(names) == [SOURCE]:
+        return pd.DataFrame({SOURCE: counts.sources}, counts.observations)
+    if missing := [name for name in names if name not in counts.table]:
+        raise InputError(
+            f"{argument} names the column {first_few(missing)}, which the counts do not come with. "
+            f"They have {first_few(counts.table, 20) or 'none'}. Pass the values themselves."
+        )
+    return counts.table[list(names)]
+
+
+def named_or_given(counts: Counts, given: Any, argument: str) -> Any:
+    """Return the columns that a name or a list of names stands for, and other values unchanged."""
+    if isinstance(given, str):
+        return own_columns(counts, [given], argument)
+    is_list = isinstance(given, list | tuple) and 0 < len(given) <= _MOST_NAMES
+    if not is_list or not all(isinstance(name, str) for name in given):
+        return given
+    may_be_values = len(given) == counts.shape[0] or len(set(given)) < len(given)
+    if may_be_values and not all(name in counts.table for name in given):
+        return given
+    return own_columns(counts, given, argument)
+
+
+def read_own_table(
+    given: Any, observations: pd.Index, transpose: bool | None, name: str | None = None
+) -> pd.DataFrame:
+    """Return a source's columns row for row, with `name` as its source unless it has that."""
+    with open_source(given, Options(), of_counts=False) as source:
+        table = _stored(source, observations)
+    rows: Any = slice(None)
+    if table is not None and not is_unnamed(observations):
+        stored = as_names(unique_names(table.index, len(table), None))
+        rows = stored.get_indexer(as_names(observations))
+        table = table if (rows >= 0).all() else None
+    if table is None or (
+        is_unnamed(observations) and (transpose or len(table) != len(observations))
+    ):
+        table, rows = pd.DataFrame(index=observations), slice(None)
+    table = table.iloc[rows].rename(columns=str).set_axis(observations)
+    table = table.loc[:, ~table.columns.duplicated()]
+    # Stores have no other way to say that a text is missing.
+    texts = [heading for heading in table if pd.api.types.is_string_dtype(table[heading].dtype)]
+    table = table.assign(**{heading: table[heading].where(lambda x: x != "") for heading in texts})
+    return table if name is None or SOURCE in table else table.assign(**{SOURCE: name})
+
+
+def _stored(source: Source, observations: pd.Index) -> pd.DataFrame | None:
+    if isinstance(source.value, xr.DataArray | xr.Dataset):
+        return _beside_array(source.value, observations)
+    # In a plain file, a table is the counts themselves.
+    if {"table", "folder"} & {*source.media} or (read := recognise(source).samples) is None:
+        return None
+    with suppress(InputError):  # A store that has none.
+        table = read(source)
+        return _stored(table, observations) if isinstance(table, Source) else table
+    return None
+
+
+def _beside_array(data: xr.DataArray | xr.Dataset, observations: pd.Index) -> pd.DataFrame | None:
+    variables = data.variables if isinstance(data, xr.Dataset) else data.coords.variables
+    dims = sorted(data.dims, key=lambda dim: dim != "observation")
+    for dim in (dim for dim in dims if data.sizes[dim] == len(observations)):
+        columns = {k: v.values for k, v in variables.items() if v.dims == (dim,) and k != dim}
+        return pd.DataFrame(columns, data.get_index(dim))
+    return None
+
+
+def joined_table(
+    readers: Sequence[Callable[[], pd.DataFrame] | None],
+    sizes: Sequence[int],
+    sources: pd.Categorical,
+) -> pd.DataFrame:
+    """Stack the sources' tables. A column that a source lacks is missing in its rows."""
+    tables = [
+        read().reset_index(drop=True) if read else pd.DataFrame(index=range(size))
+        for read, size in zip(readers, sizes, strict=True)
+    ]
+    table = pd.concat(tables, ignore_index=True)
+    declared = {name for own in tables for name in own if own[name].dtype == "category"}
+    table = table.astype(dict.fromkeys(declared, "category"))
+    if SOURCE in table:
+        warn(f"The sources' own column {SOURCE!r} is called 'original_source' here.")
+        table = table.drop(columns="original_source", errors="ignore")
+        table = table.rename(columns={SOURCE: "original_source"})
+    table.insert(0, SOURCE, sources)
+    return table

@@ -83,7 +83,7 @@ class AutoMPLNFA(Mixture):
     ) -> None:
         self._keep_arguments(locals())
 
-    def fit(  # type: ignore[override]
+    def fit(
         self,
         counts: Any,
         y: Any = None,

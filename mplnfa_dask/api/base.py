@@ -25,7 +25,6 @@ from mplnfa_dask.storage.files import check_writable
 from mplnfa_dask.storage.markers import markers_of
 from mplnfa_dask.storage.results import write_result
 from mplnfa_dask.study.columns import named_or_given, own_columns
-from mplnfa_dask.study.read import read_study
 from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
 from mplnfa_dask.support.progress import Progress, open_progress
 from mplnfa_dask.workflow.grid_request import GridRequest
@@ -182,7 +181,7 @@ class Mixture(Predicting):
 
     def _fit(self, counts: Any, y: Any, reading: dict[str, Any], **row_inputs: Any) -> Self:
         warn_if_offsets(y)
-        data = read_study(counts, **{"storage_options": self.storage_options} | reading)
+        data = self._read(counts, reading)
         row_inputs = {name: named_or_given(data, given, name) for name, given in row_inputs.items()}
         request = self._request(data, **row_inputs)
         folder = self.checkpoint and Location.of(self.checkpoint, self.storage_options)

@@ -16,6 +16,7 @@ from mplnfa_dask.execution.backend import open_backend
 from mplnfa_dask.storage import layout
 from mplnfa_dask.study.read import read_study
 from mplnfa_dask.support.arguments import seed_from, whole_number
+from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.workflow.new_data import draw_from
 from mplnfa_dask.workflow.predicting import Prediction
 
@@ -196,6 +197,10 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         check_is_fitted(self)
         return self._result
 
+    def _read(self, counts: Any, reading: dict[str, Any], one_sample: bool = False) -> Counts:
+        options: dict[str, Any] = {"storage_options": self.storage_options, **reading}
+        return read_study(counts, one_sample=one_sample, **options)
+
     def _predict(self, field: str, dtype: type, *inputs: Any) -> np.ndarray:
         with self._prediction(*inputs) as prediction:
             return prediction.field(field, dtype)
@@ -205,8 +210,7 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         self, reading: dict[str, Any], counts: Any, *inputs: Any
     ) -> Iterator[Prediction]:
         result = self._fitted()
-        options = {"storage_options": self.storage_options} | reading
-        data = read_study(counts, one_sample=True, **options)
+        data = self._read(counts, reading, one_sample=True)
         with open_backend(self.client) as backend:
             yield Prediction(result, data, backend, *inputs)
 

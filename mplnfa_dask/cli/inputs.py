@@ -59,15 +59,16 @@ def columns_from(args: Namespace, counts: Counts, wanted: Mapping[str, Any]) -> 
     `wanted` has, for each flag, the name or the names of its columns, or None.
     """
     given = samples_from(args, counts.observations, counts.sources)
-    table = pd.DataFrame(index=counts.observations) if given is None else given
+    table = pd.DataFrame(index=counts.observations) if given is None else given.copy(deep=False)
     if counts.sources is not None and SOURCE not in table:
-        table = table.assign(**{SOURCE: counts.sources})
+        table[SOURCE] = counts.sources
     for flag, value in wanted.items():
         names = [value] if isinstance(value, str) else value or ()
         lacking = [name for name in names if name not in table]
         if missing := [name for name in lacking if name not in counts.table]:
             raise InputError(_lack(flag, missing, given, counts))
-        table = table.assign(**{name: _as_in_a_file(counts.table[name]) for name in lacking})
+        for name in lacking:
+            table[name] = _as_in_a_file(counts.table[name])
     return None if given is None and table.columns.empty else table
 
 

@@ -10,5 +10,6 @@ def run(args: Namespace) -> None:
     plan = shards.finished_plan(args)
     # Flags that are newer than the shards get their defaults.
     defaults = vars(build_parser().parse_args(["fit", "", "--out", ""]))
-    moved = vars(args) | ({"more_counts": []} if "counts" in args else {})
-    fit.run(Namespace(**defaults | plan["arguments"] | moved), plan["command"])
+    if "counts" in args:
+        args.more_counts = []
+    fit.run(Namespace(**defaults | plan["arguments"] | vars(args)), plan["command"])

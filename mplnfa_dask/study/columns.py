@@ -58,10 +58,11 @@ def read_own_table(
     ):
         table, rows = pd.DataFrame(index=observations), slice(None)
     table = table.iloc[rows].rename(columns=str).set_axis(observations)
-    table = table.loc[:, ~table.columns.duplicated()]
+    table = table.loc[:, ~table.columns.duplicated()].copy()
     # Stores have no other way to say that a text is missing.
-    texts = [heading for heading in table if pd.api.types.is_string_dtype(table[heading].dtype)]
-    table = table.assign(**{heading: table[heading].where(lambda x: x != "") for heading in texts})
+    for heading, values in table.items():
+        if pd.api.types.is_string_dtype(values.dtype):
+            table[heading] = values.mask(values.isin([""]))
     return table if name is None or SOURCE in table else table.assign(**{SOURCE: name})
 
 

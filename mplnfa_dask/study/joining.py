@@ -121,7 +121,8 @@ def _observations(parts: dict[str, _Part]) -> pd.Index:
 def _stacked(parts: list[_Part], shared: np.ndarray) -> da.Array:
     dtype = np.result_type(*{part.matrix.dtype for part in parts})
     is_sparse = any(scipy.sparse.issparse(part.matrix._meta) for part in parts)
-    name, graph = f"join-{uuid4().hex}", {}
+    name = f"join-{uuid4().hex}"
+    graph: dict = {}
     heights: list[int] = []
     for part in parts:
         columns = part.columns[shared]

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
@@ -50,7 +49,7 @@ def find_runs(given: Any, storage_options: Mapping | None) -> dict[str, Any]:
     if not items:
         raise InputError("There are no sources of counts. Give at least one.")
     is_named, words, runs = isinstance(items, dict), [], []
-    for key, item in items.items() if is_named else enumerate(items):
+    for key, item in items.items() if isinstance(items, dict) else enumerate(items):
         if isinstance(item, str | os.PathLike):
             item = as_given(Location.of(item, storage_options))
         if not isinstance(item, Location):
@@ -82,8 +81,10 @@ def _runs_in(folder: Location) -> list[str]:
             return []
         chosen = _best_of_each_run(found)
     # Nobody expects a run's unfiltered droplets, or its matrix in a second format, to be read too.
-    runs = {"/".join(_own_words(path)) for path in chosen}
-    if others := [path for path in found if "/".join(_own_words(path)) not in runs]:
+    best = {_run_of(path): _rank(path) for path in chosen}
+    others = [path for path in found if path not in chosen]
+    others = [path for path in others if _rank(path) <= best.get(_run_of(path), _rank(path))]
+    if others:
         warn(f"Read {first_few(chosen)} in {folder}, and not {first_few(others)}.")
     return chosen
 
@@ -109,17 +110,23 @@ def _holds_samples(files: list[str], n_runs: int) -> bool:
 
 
 def _best_of_each_run(paths: list[str]) -> list[str]:
-    forms = defaultdict(list)
-    for path in paths:
-        forms["".join(f"{word}/" for word in _own_words(path))].append(path)
-    best = {
-        run: min(own, key=lambda path: (bool(_UNFILTERED.search(path)), not _MTX.search(path)))
-        for run, own in forms.items()
-    }
+    best = {_run_of(path): path for path in sorted(paths, key=_rank)[::-1]}
     # A pooled run keeps its unfiltered matrix above those of its samples.
-    pools = [run for run in best if _UNFILTERED.search(best[run])]
-    pools = [run for run in pools if any(other != run and other.startswith(run) for other in best)]
-    return [best[run] for run in sorted(best, key=natural_key) if run not in pools]
+    for run in [run for run in best if _UNFILTERED.search(best[run])]:
+        if any(other != run and other.startswith(run) for other in best):
+            del best[run]
+    # What else lies in the folder of a .mtx run was made from it.
+    homes = [run for run in best if _MTX.search(best[run])]
+    runs = [run for run in best if not any(run != home and run.startswith(home) for home in homes)]
+    return [best[run] for run in sorted(runs, key=natural_key)]
+
+
+def _run_of(path: str) -> str:
+    return "".join(f"{word}/" for word in _own_words(path))
+
+
+def _rank(path: str) -> tuple[bool, bool]:
+    return bool(_UNFILTERED.search(path)), not _MTX.search(path)
 
 
 def _own_words(path: str) -> list[str]:

@@ -147,7 +147,8 @@ def _as_meant(covariates: Any, observations: pd.Index) -> pd.DataFrame:
             'dtype "category" in Python) would have it. For a straight line, rename the column.'
         )
     table = table.astype(dict.fromkeys(numbered, "category"))
-    table = table.assign(**{name: in_natural_order(table[name]) for name in table})
+    for name in table:
+        table[name] = in_natural_order(table[name]).array
     table.attrs = {MATCHED: True}
     return table
 

@@ -62,13 +62,15 @@ def _rows_of_sources(result: xr.Dataset, known: pd.Index, wanted: pd.Index) -> n
     table = samples_of(result)[0]
     if table is None or SOURCE not in table:
         return None
-    starts = [f"{source}_" for source in table[SOURCE].dropna().unique()]
-    texts, own, found = as_names(known), np.empty(len(known), object), []
-    for start in sorted(starts, key=len):
-        rows = np.flatnonzero(texts.str.startswith(start))
-        own[rows] = texts[rows].str.removeprefix(start)
-        found.append(rows)
-    candidates = [*found, np.arange(len(known))]
+    texts, sources = as_names(known), on_all_rows(result, as_names(table[SOURCE]))
+    distinct = set(sources) - {None}
+    for row in np.flatnonzero(pd.isna(sources)):
+        fitting = (name for name in distinct if texts[row].startswith(f"{name}_"))
+        sources[row] = max(fitting, key=len, default="")
+    pairs = zip(texts, sources, strict=True)
+    own = np.array([text.removeprefix(f"{source}_") for text, source in pairs], object)
+    groups = pd.Series(sources).groupby(sources).indices.values()
+    candidates = [*map(np.asarray, groups), np.arange(len(known))]
     matches = [rows for rows in candidates if np.array_equal(own[rows], wanted)]
     return matches[0] if len(matches) == 1 else None
 

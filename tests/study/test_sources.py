@@ -4,6 +4,7 @@ import gzip
 from pathlib import Path
 
 import anndata
+import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -13,7 +14,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from mplnfa_dask import MPLNFA, AutoMPLNFA, InputError, MPLNFAWarning, load, open_counts
 from mplnfa_dask.cli import main
-from mplnfa_dask.execution.backend import Threads
+from mplnfa_dask.execution.backend import Cluster, Threads
 from mplnfa_dask.io.matrices import mtx
 from mplnfa_dask.preprocessing.checked import CheckedCounts
 from mplnfa_dask.study import parts
@@ -97,6 +98,10 @@ def test_other_folders_are_not_taken_for_runs(table):
         write_10x(f"velocity/{layer}.", table[:5])
     with pytest.raises(InputError, match="several matrices"):
         open_counts("velocity")
+    write_10x("run/filtered_feature_bc_matrix/", table[:5])
+    anndata.AnnData(table).write_h5ad("run/processed.h5ad")
+    with pytest.warns(MPLNFAWarning, match="and not 'processed.h5ad'"):
+        np.testing.assert_array_equal(open_counts("run"), table[:5])
 
 
 def test_recurring_barcodes_stay_apart_and_each_source_can_be_annotated(table):
@@ -151,7 +156,7 @@ def test_sparse_counts_are_checked_and_kept_in_one_reading(reads, budget, is_kep
         write_10x(f"study/{run}/", wide[50 * run : 50 * (run + 1)])
     counts = read_study("study")
     assert not reads
-    with Threads() as backend:
+    with Threads() as backend, dask.config.set({"mplnfa.block-entries": 800}):
         checked = CheckedCounts.of(counts, backend, budget)
         assert len(reads) == len(set(reads)) == 12
         np.testing.assert_array_equal(checked.summary.totals, values.sum(axis=1))
@@ -194,10 +199,16 @@ def test_shards_of_a_study_with_a_row_of_samples_for_each_source(table):
     assert main(["fit", "a.csv", "b.csv", "--out", "out", *grid, *adjust, *HERE]) == 0
     assert main(["merge", "out", *HERE]) == 0
     assert list(load("out").to_xarray()["sample_column_0"].values) == ["f"] * 200 + ["m"] * 200
+    assert main(["convert", "a.csv", "b.csv", "dense.zarr"]) == 0
+    assert list(read_study("dense.zarr").table["source"]) == ["a"] * 200 + ["b"] * 200
 
 
-def test_workers_read_the_runs(table, client, reads):
-    write_10x("study/a/", table[:200])
-    write_10x("study/b/", table[200:])
-    assert MPLNFA(client=client).fit("study").elbo_ == pytest.approx(MPLNFA().fit(table).elbo_)
+def test_workers_read_the_runs_and_keep_them(table, client, reads):
+    for run in range(8):
+        write_10x(f"study/{run}/", table[50 * run : 50 * (run + 1)])
+    with Cluster(client) as backend, dask.config.set({"mplnfa.block-entries": 300}):
+        checked = CheckedCounts.of(read_study("study"), backend, 7 * table.size)
+        Path("study").rename("gone")
+        blocks = scipy.sparse.vstack(list(checked.blocks.stream()))
+    np.testing.assert_array_equal(blocks.toarray(), table)
     assert not reads

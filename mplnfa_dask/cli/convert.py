@@ -25,8 +25,8 @@ _TAKEN = ("counts", "observation", "feature", "symbol", "_index", "zarr.json")
 
 
 def run(args: Namespace) -> None:
-    *paths, args.store = args.counts, args.store, *args.more_counts
-    args.more_counts = paths[1:]
+    paths = [args.counts, args.store, *args.more_counts]
+    args.store, args.more_counts = paths.pop(), paths[1:]
     target, counts = Location.of(args.store, args.storage_options), counts_from(args)
     with warnings.catch_warnings(action="ignore"):
         sources = find_runs(paths, args.storage_options).values()

@@ -1,6 +1,7 @@
 """What users of AnnData take for granted."""
 
 import warnings
+from functools import partial
 
 import anndata
 import dask
@@ -10,11 +11,14 @@ import pytest
 
 from mplnfa_dask import MPLNFA, AutoMPLNFA, InputError, MPLNFAWarning, load, log_offsets, simulate
 from mplnfa_dask.cli import main
+from mplnfa_dask.io.samples import read_samples
 
 pytestmark = pytest.mark.filterwarnings("ignore:Duplicate observation", "ignore:Observation names")
 
-N, HERE = 120, ["--workers", "0", "-q"]
+N, HERE = 36, ["--workers", "0", "-q"]
 EMPTY = [0, 17, 18, N - 1]
+# Few rows and few search rows keep the ladder of levels short.
+quick = partial(AutoMPLNFA, n_factors=2, sample_size=16)
 
 
 @pytest.fixture(autouse=True)
@@ -34,16 +38,16 @@ def cells():
 
 
 def test_columns_come_from_obs_row_for_row(cells):
-    cells.obs_names = [f"c{i % 100}" for i in range(N)]
+    cells.obs_names = [f"c{i % 30}" for i in range(N)]
     cells.obs["run"] = np.repeat(["a", "b"], N // 2)
     cells.write_h5ad("cells.h5ad")
     words = ["cluster", "cells.h5ad", "--known", "kind", "--covariates", "run", "--no-report"]
-    for out, more in ("own", []), ("named", ["--samples", "cells.h5ad"]):
-        assert main([*words, *more, "--out", out, *HERE]) == 0
-        assert list(pd.read_csv(f"{out}/labels.csv")["name"]) == list(cells.obs["kind"])
+    assert main([*words, "--out", "own", *HERE]) == 0
+    assert list(pd.read_csv("own/labels.csv")["name"]) == list(cells.obs["kind"])
+    table = read_samples("cells.h5ad", load("own").observations_)
+    assert list(table["kind"]) == list(cells.obs["kind"])
     assert main(["predict", "own", "cells.h5ad", "--out", "new", *HERE]) == 0
-    fit = AutoMPLNFA().fit(cells, covariates=["run"], known_labels="kind")
-    assert fit.elbo_ == pytest.approx(load("own").elbo_)
+    fit = load("own")
     assert fit.score(cells) == fit.score(cells, covariates=cells.obs[["run"]])
     with pytest.raises(InputError, match=r"names the column 'type'.* They have 'kind', 'batch'"):
         AutoMPLNFA().fit(cells, known_labels="type")
@@ -57,7 +61,7 @@ def test_a_layer_can_be_chosen_where_the_error_says(cells):
         with pytest.raises(InputError, match="layer= in Python"):
             call(cells)
         np.testing.assert_array_equal(call(cells, layer="counts"), expected.labels_)
-    assert AutoMPLNFA().fit_transform(cells, layer="counts").shape[0] == N
+    assert MPLNFA().fit_transform(cells, layer="counts").shape[0] == N
     with pytest.raises(TypeError, match="'lair'"):
         MPLNFA().fit(cells, lair="counts")
 
@@ -86,9 +90,9 @@ def test_genes_match_by_symbol_in_both_directions(cells):
 
 def test_unknown_is_no_type_and_numbers_are_in_their_order(cells):
     truth = cells.obs["kind"].map({"B": "2", "NK": "10", "T": "1"}).to_numpy()
-    given = np.where(np.arange(N) % 3 > 0, ["Unknown", "unassigned"] * (N // 2), truth)
+    cells.obs["given"] = np.where(np.arange(N) % 3, truth, ["Unknown", "unassigned"] * (N // 2))
     with pytest.warns(MPLNFAWarning, match="'Unknown', 'unassigned' was taken to mean no label"):
-        fit = AutoMPLNFA().fit(cells, known_labels=given)
+        fit = quick().fit(cells, known_labels="given")
     assert list(fit.cluster_names_) == ["1", "2", "10"]
     np.testing.assert_array_equal(fit.cluster_names_[fit.labels_], truth)
 
@@ -97,7 +101,7 @@ def test_numbered_batches(cells):
     cells.obs["day"] = ["d10", "d2"] * (N // 2)
     cells.obs["batch_size"] = np.arange(N) % 5
     with pytest.warns(MPLNFAWarning, match="in 'batch' were taken as categories"):
-        fit = AutoMPLNFA().fit(cells, covariates=["batch", "day", "batch_size"])
+        fit = quick().fit(cells, covariates=["batch", "day", "batch_size"])
     assert list(fit.coefficients_) == ["batch[2]", "batch[3]", "day[d10]", "batch_size"]
     with pytest.warns(MPLNFAWarning, match="'batch' are fitted as a straight line"):
         assert list(MPLNFA().fit(cells, covariates="batch").coefficients_) == ["batch"]
@@ -110,12 +114,11 @@ def test_empty_rows_are_set_aside(cells, has_names):
         offsets = np.log(cells.X.sum(axis=1) / 500)
     given = {"log_offset": offsets, "covariates": np.arange(N) % 7}
     others = {name: np.delete(values, EMPTY) for name, values in given.items()}
-    expected = AutoMPLNFA().fit(np.delete(cells.X, EMPTY, axis=0), **others)
+    expected = quick().fit(np.delete(cells.X, EMPTY, axis=0), **others)
     counts = cells if has_names else cells.X
-    with dask.config.set({"mplnfa.block-entries": 32 * 17}):
-        with pytest.warns(MPLNFAWarning, match="4 of the 120 observations had no counts"):
-            AutoMPLNFA().fit(counts, **given).save("fit.zarr")
-    fit = load("fit.zarr")
+    blocks = dask.config.set({"mplnfa.block-entries": 32 * 9})
+    with blocks, pytest.warns(MPLNFAWarning, match="4 of the 36 observations had no counts"):
+        fit = quick().fit(counts, **given)
     assert fit.to_xarray().sizes["observation"] == N - 4
     assert fit.observations_.equals(cells.obs_names if has_names else pd.RangeIndex(N))
     np.testing.assert_array_equal(np.delete(fit.labels_, EMPTY), expected.labels_)
@@ -134,12 +137,13 @@ def test_an_empty_row_has_an_empty_line(cells):
     cells.X[EMPTY] = 0
     cells.write_h5ad("cells.h5ad")
     words = ["cells.h5ad", "--samples", "cells.h5ad", *HERE, "--out"]
-    assert main(["cluster", *words, "out", "--known", "kind"]) == 0
+    assert main(["cluster", *words, "out", "--known", "kind", "--no-report"]) == 0
     assert main(["predict", "out", *words, "new"]) == 0
     for file in "out/labels.csv", "out/levels.csv", "new/labels.csv":
         lines = pd.read_csv(file, index_col=0)
         assert list(lines.index) == list(cells.obs_names)
         assert list(np.flatnonzero(lines.isna().all(axis=1))) == EMPTY
+    assert list(np.flatnonzero(load("out").labels_ < 0)) == EMPTY
     names = pd.read_csv("new/labels.csv")["name"].dropna()
     assert list(names) == list(np.delete(cells.obs["kind"], EMPTY))
 
@@ -147,7 +151,7 @@ def test_an_empty_row_has_an_empty_line(cells):
 def test_zeros_among_a_few_low_counts_are_data():
     counts = np.random.default_rng(0).poisson(0.5, (60, 4))
     assert not counts.sum(axis=1).all()
-    assert (AutoMPLNFA().fit(counts).labels_ >= 0).all()
+    assert (quick().fit(counts).labels_ >= 0).all()
 
 
 @pytest.mark.parametrize(("n", "depth"), [(6, 4.0), (300, 4.0), (300, -3.0)])

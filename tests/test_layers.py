@@ -7,7 +7,7 @@ import mplnfa_dask
 
 PACKAGE = Path(mplnfa_dask.__file__).parent
 LOWEST_FIRST = [
-    *("_version", "errors", "support", "model", "inference", "execution", "io", "study"),
+    *("_version", "errors", "support", "model", "inference", "groups", "execution", "io", "study"),
     *("preprocessing", "storage", "workflow", "plots", "report", "api", "estimator", "search"),
     *("cli", "__init__", "__main__"),
 ]
@@ -30,6 +30,11 @@ def test_no_part_imports_one_above_it():
 
 
 def test_the_mathematics_knows_nothing_of_dask_or_stores():
-    used = {name for part, module in imports() if part in ("model", "inference") for name in module}
+    used = {
+        name
+        for part, module in imports()
+        if part in ("model", "inference", "groups")
+        for name in module
+    }
     assert "numba" in used
     assert not used & {"dask", "distributed", "xarray", "zarr", "fsspec", "pandas", "counts"}

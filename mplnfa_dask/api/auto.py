@@ -3,38 +3,45 @@
 import os
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
+import xarray as xr
 
 from mplnfa_dask.api.base import Mixture
 from mplnfa_dask.execution.backend import Backend
-from mplnfa_dask.preprocessing.prepare import check_counts
 from mplnfa_dask.report.answer import choices_of
 from mplnfa_dask.storage import layout
+from mplnfa_dask.storage.study import composition_of, pseudobulk_anndata
+from mplnfa_dask.storage.tree import node_markers, subclusters_of, tree_table
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.progress import Progress
-from mplnfa_dask.workflow.ladder_request import LadderRequest
-from mplnfa_dask.workflow.ladder_run import LadderRun
+from mplnfa_dask.workflow.cluster_request import ClusterRequest
+from mplnfa_dask.workflow.cluster_run import ClusterRun
 
 
 class AutoMPLNFA(Mixture):
     """Find the groups in counts, choosing the normalisation, features, K, model and G.
 
     One factor model embeds the observations. Groups are sought in that embedding for every G,
-    and the level whose groups stand apart best is fitted to the counts, with priors.
+    and the level whose groups stand apart best is fitted to the counts, with priors. Each cluster
+    is then searched again as a cohort of its own, and so are its parts, which makes a tree.
 
     Parameters
     ----------
     n_clusters : int, optional
         G. Fitting the same counts again with another G does not repeat the search.
     n_factors : int, optional
-        K. By default those of up to 25 that are stronger than noise.
+        K. By default groups are sought in up to 48 that are stronger than noise, and the model
+        keeps 16 of them, or one for each cluster.
     model : str, optional
         As for `MPLNFA`. By default "common-tied" or "common".
+    max_depth : int, optional
+        How deep the tree may grow. 1 gives no subclusters. By default, until nothing splits.
     normalize : str, default "auto"
         As for `MPLNFA`. "auto" is "total", unless offsets are given or there are under 30 features.
     normalize_axis : {"observation", "feature"}, default "observation"
     top_features : int, optional
-        By default 500.
+        By default 500: those that vary most together with others.
     tol : float, default 0.01
         Stop when an update gains less than this, per observation.
     max_iter : int, default 200
@@ -47,6 +54,14 @@ class AutoMPLNFA(Mixture):
     Attributes
     ----------
     n_clusters_ : int
+    subclusters_ : ndarray of shape (n,)
+        Each row's leaf as text, such as "3.1.2". It starts with the row's label.
+    tree_ : DataFrame
+        A row for each node: its ``parent``, ``depth``, ``size``, ``stability`` and more.
+    subcluster_markers_ : DataFrame
+        As `markers_`, with the best hundred of each ``node`` against its siblings.
+    composition_ : DataFrame of shape (samples, nodes)
+        How many rows each sample has in each node.
     levels_ : DataFrame of shape (n, levels)
         The partition for each G, which is the column's name.
     choices_ : DataFrame
@@ -63,12 +78,16 @@ class AutoMPLNFA(Mixture):
 
     __metadata_request__fit = {"log_offset": True, "covariates": True, "known_labels": True}  # noqa: RUF012
 
+    # For pickles from before this parameter.
+    max_depth = None
+
     def __init__(
         self,
         n_clusters: int | None = None,
         n_factors: int | None = None,
         model: str | None = None,
         *,
+        max_depth: int | None = None,
         normalize: str = "auto",
         normalize_axis: str = "observation",
         top_features: int | None = None,
@@ -91,6 +110,7 @@ class AutoMPLNFA(Mixture):
         log_offset: Any = None,
         covariates: Any = None,
         known_labels: Any = None,
+        sample_column: Any = None,
         **reading: Any,
     ) -> Self:
         """Find the groups.
@@ -103,13 +123,60 @@ class AutoMPLNFA(Mixture):
             Rows with a label keep it, and the others (missing, empty, −1, "Unknown" and the like)
             are classified. There is a cluster for each label, sorted with 2 before 10, and further
             ones if `n_clusters` leaves room for them.
+        sample_column : array of shape (n,), or the name of a column, optional
+            Each row's sample, for `composition_` and `pseudobulk`. By default its source, if
+            there are several. It is not adjusted for, unless it is among the `covariates` too.
 
         Returns
         -------
         self
         """
         row_inputs = {"log_offset": log_offset, "covariates": covariates}
-        return self._fit(counts, y, reading, **row_inputs, known_labels=known_labels)
+        row_inputs |= {"known_labels": known_labels, "sample_column": sample_column}
+        return self._fit(counts, y, reading, **row_inputs)
+
+    def predict_subclusters(
+        self,
+        counts: Any,
+        log_offset: Any = None,
+        covariates: Any = None,
+        *,
+        estimate_batches: bool = False,
+        **reading: Any,
+    ) -> np.ndarray:
+        """Return each observation's path down the tree, of shape (m,). Arguments as for `predict`.
+
+        A path ends early, with a warning, at a node whose features the counts mostly lack.
+        """
+        with self._prediction(reading, counts, log_offset, covariates, estimate_batches) as found:
+            return found.subclusters()
+
+    def pseudobulk(self) -> Any:
+        """Return the summed counts of each sample and cluster, as PyDESeq2 takes them.
+
+        Returns
+        -------
+        anndata.AnnData of shape (pairs that have rows, all input features)
+            ``obs`` has ``sample``, ``cluster``, ``n_observations``, and the columns that are the
+            same throughout each sample.
+        """
+        return pseudobulk_anndata(self._study())
+
+    @property
+    def composition_(self) -> pd.DataFrame:
+        return composition_of(self._study())
+
+    @property
+    def subclusters_(self) -> np.ndarray:
+        return layout.on_all_rows(self._fitted(), subclusters_of(self._fitted()), "")
+
+    @property
+    def tree_(self) -> pd.DataFrame:
+        return tree_table(self._fitted())
+
+    @property
+    def subcluster_markers_(self) -> pd.DataFrame:
+        return node_markers(self._fitted())
 
     @property
     def levels_(self) -> pd.DataFrame:
@@ -121,11 +188,17 @@ class AutoMPLNFA(Mixture):
     def choices_(self) -> pd.DataFrame:
         return pd.DataFrame(choices_of(self._fitted())).set_index("what")
 
-    def _request(self, counts: Counts, **row_inputs: Any) -> LadderRequest:
-        return LadderRequest.of(self.get_params(), counts, **row_inputs)
+    def _study(self) -> xr.Dataset:
+        if "sample_of" not in (result := self._fitted()):
+            raise AttributeError(
+                "The rows have no samples. Fit with sample_column, or several sources."
+            )
+        return result
 
-    def _run(self, counts: Counts, request: Any, backend: Backend, progress: Progress) -> LadderRun:
-        progress.begin("Reading the counts")
-        with backend.span("prepare"):
-            counts, request = request.without_empty_rows(check_counts(counts, backend))
-        return LadderRun(counts, request, backend, progress, self.__dict__.setdefault("_memo", {}))
+    def _request(self, counts: Counts, **row_inputs: Any) -> ClusterRequest:
+        return ClusterRequest.of(self.get_params(), counts, **row_inputs)
+
+    def _run(
+        self, counts: Counts, request: Any, backend: Backend, progress: Progress
+    ) -> ClusterRun:
+        return ClusterRun(counts, request, backend, progress, self.__dict__.setdefault("_memo", {}))

@@ -24,6 +24,7 @@ from mplnfa_dask.storage import layout
 from mplnfa_dask.storage.files import check_writable
 from mplnfa_dask.storage.markers import markers_of
 from mplnfa_dask.storage.results import write_result
+from mplnfa_dask.storage.tree import depth_first, leaves_of
 from mplnfa_dask.study.columns import named_or_given, own_columns
 from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
 from mplnfa_dask.support.progress import Progress, open_progress
@@ -94,7 +95,11 @@ class Mixture(Predicting):
     def fit_transform(self, counts: Any, /, y: Any = None, **fit_arguments: Any) -> np.ndarray:
         """Fit as `fit` does, and return what `transform` does, of shape (n, K)."""
         self.fit(counts, y, **fit_arguments)
-        rest = {name: value for name, value in fit_arguments.items() if not name.endswith("labels")}
+        rest = {
+            name: value
+            for name, value in fit_arguments.items()
+            if not name.endswith(("labels", "column"))
+        }
         return self.transform(counts, **rest)
 
     def annotate(self, adata: Any, key: str = "mplnfa") -> None:
@@ -110,10 +115,16 @@ class Mixture(Predicting):
             Sets ``obs[key]``, ``obs[key + "_probability"]``, ``obsm[key + "_probabilities"]``
             of shape (n, G) and ``obsm["X_" + key]`` of shape (n, K), which is what `transform`
             gives: for the paper's eight models, it is of no use for neighbours or UMAP.
+            `AutoMPLNFA` also sets ``obs[key + "_subcluster"]``.
         """
         names = getattr(adata, "obs_names", pd.RangeIndex(0))
-        labels, probabilities, scores = details_for(self._fitted(), names)
+        labels, probabilities, scores, leaves = details_for(result := self._fitted(), names)
         put_into_anndata(adata, labels, probabilities, scores, key, self.cluster_names_)
+        if result.attrs["estimator"] == "AutoMPLNFA":
+            paths = pd.Index(leaves_of(result)[1], dtype=object)
+            column = pd.Categorical.from_codes(leaves, paths)
+            column = column.reorder_categories(paths[depth_first(paths.to_numpy())])
+            adata.obs[f"{key}_subcluster"] = column.remove_unused_categories()
 
     def to_xarray(self) -> xr.Dataset:
         """Return the parameters, labels and all else, with names; see docs/results.md."""
@@ -192,8 +203,9 @@ class Mixture(Predicting):
             if folder:
                 run.use_checkpoint(folder, is_shared=self._is_clone)
             result = layout.with_set_aside(run.result(), run.data.set_aside)
-        if data.sources is not None:
-            result = layout.with_samples(result, own_columns(data, [SOURCE], "counts"))
+        sources = None if data.sources is None else own_columns(data, [SOURCE], "counts")
+        if (table := request.with_sample_columns(data, sources)) is not None:
+            result = layout.with_samples(result, table)
         self._adopt(result)
         for message in self._result.attrs["warnings"]:
             warnings.warn(message, MPLNFAWarning, stacklevel=3)

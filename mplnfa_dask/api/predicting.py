@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_is_fitted
 from mplnfa_dask.errors import InputError, MPLNFAWarning
 from mplnfa_dask.execution.backend import open_backend
 from mplnfa_dask.storage import layout
+from mplnfa_dask.storage.tree import subclusters_of
 from mplnfa_dask.study.read import read_study
 from mplnfa_dask.support.arguments import seed_from, whole_number
 from mplnfa_dask.support.counts import Counts
@@ -95,7 +96,8 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         DataFrame with m rows
             ``cluster``, its ``name`` and its ``probability``; ``novelty``, which is 0 for a row
             that fits as training rows of its depth typically did; and ``novel``, where that is
-            above 1. Results of format 1 cannot give the last two.
+            above 1. Results of format 1 cannot give the last two. `AutoMPLNFA` adds the
+            ``subcluster``.
         """
         inputs = counts, log_offset, covariates, estimate_batches
         with self._prediction(reading, *inputs) as prediction:
@@ -105,6 +107,8 @@ class Predicting(DensityMixin, TransformerMixin, BaseEstimator):
         for column, name in ("probability",) * 2, ("novelty",) * 2, ("novel", "is_novel"):
             if name in found:
                 columns[column] = found[name].values
+        if "subclusters" in found:
+            columns["subcluster"] = subclusters_of(found)
         columns = {name: layout.on_all_rows(found, values) for name, values in columns.items()}
         return pd.DataFrame(columns, layout.all_observations(found))
 

@@ -9,4 +9,6 @@ from mplnfa_dask.cli.fitting import fit_and_write
 
 
 def run(args: Namespace) -> xr.Dataset | None:
-    return fit_and_write(args, AutoMPLNFA(), {"known_labels": "known"})
+    return fit_and_write(
+        args, AutoMPLNFA(), {"known_labels": "known", "sample_column": "sample_column"}
+    )

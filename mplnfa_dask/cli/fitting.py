@@ -54,13 +54,19 @@ def fit_and_write(
     for argument, flag in label_flags.items():
         row_inputs[argument] = column(samples, getattr(args, flag))
     request = estimator.set_params(**_given(args, estimator))._request(counts, **row_inputs)
+    samples = request.with_sample_columns(counts, samples)
     outputs = Outputs(args, "result.zarr")
     checkpoints = outputs.folder / CHECKPOINTS
 
     with backend_for(args) as backend, open_progress(not args.quiet) as progress:
         search = estimator._run(counts, request, backend, progress)
         identity = digest(search.identity, _table_digest(samples), args.survival)
-        is_done = outputs.earlier.get("run") == identity and not args.overwrite
+        is_done = False
+        if outputs.earlier and not args.overwrite:
+            then = search.identity_in(outputs.earlier["format_version"])
+            is_done = outputs.earlier.get("run") == digest(
+                then, _table_digest(samples), args.survival
+            )
         if not is_done:
             outputs.refuse_to_replace()
             search.use_checkpoint(checkpoints, overwrite=args.overwrite)

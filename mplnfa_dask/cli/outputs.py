@@ -5,14 +5,16 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from mplnfa_dask.errors import InputError, StorageError
+from mplnfa_dask.errors import InputError, MissingExtraError, StorageError, require
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.io.staging import check_target, is_unfinished
 from mplnfa_dask.report.writing import write_report
 from mplnfa_dask.storage import tables
 from mplnfa_dask.storage.files import check_writable, list_names, remove
 from mplnfa_dask.storage.results import find_result, write_result
+from mplnfa_dask.storage.study import write_pseudobulk_anndata
 
 CHECKPOINTS = "checkpoints"
 _WRITERS: dict[str, Callable[[xr.Dataset, Location], None]] = {
@@ -20,6 +22,12 @@ _WRITERS: dict[str, Callable[[xr.Dataset, Location], None]] = {
     "clusters.csv": tables.write_clusters,
     "markers.csv": tables.write_markers,
     "levels.csv": tables.write_levels,
+    "tree.csv": tables.write_tree,
+    "subcluster_markers.csv": tables.write_subcluster_markers,
+    "composition.csv": tables.write_composition,
+    "pseudobulk.csv": tables.write_pseudobulk,
+    "pseudobulk_samples.csv": tables.write_pseudobulk_samples,
+    "pseudobulk.h5ad": write_pseudobulk_anndata,
     "models.csv": tables.write_models,
     "coefficients.csv": tables.write_coefficients,
     "report.html": write_report,
@@ -67,12 +75,18 @@ class Outputs:
 
     def complete(self, result: xr.Dataset, with_report: bool) -> list[str]:
         """Write the files that are missing, and return the names of all."""
-        is_model = "estimator" in result.attrs
+        is_model, is_study = "estimator" in result.attrs, "sample_of" in result
         wanted = {
             "labels.csv": True,
             "clusters.csv": is_model,
             "markers.csv": "marker_rank" in result,
             "levels.csv": "levels" in result,
+            "tree.csv": "node_parent" in result,
+            "subcluster_markers.csv": "part_marker_feature" in result,
+            "composition.csv": is_study,
+            "pseudobulk.csv": is_study,
+            "pseudobulk_samples.csv": is_study,
+            "pseudobulk.h5ad": is_study and _has_anndata(),
             "models.csv": is_model,
             "coefficients.csv": "coefficients" in result,
             "report.html": with_report,
@@ -101,3 +115,12 @@ class Outputs:
                     f"{source} is an input, and the results in {self.folder} would replace "
                     "it. Choose another --out, or copy it to another name and give that."
                 )
+
+
+def _has_anndata() -> bool:
+    try:
+        require("anndata", "anndata", "pseudobulk.h5ad was left out, since it")
+    except MissingExtraError as error:
+        warn(str(error))
+        return False
+    return True

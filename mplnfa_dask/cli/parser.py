@@ -73,7 +73,13 @@ def _demo(parser: ArgumentParser) -> None:
 def _choices(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("choices that are otherwise made from the counts").add_argument
     add("--clusters", type=int, metavar="N", help="take this level; the search is not repeated")
-    add("--factors", type=int, metavar="K", help="(default: those of 25 that exceed noise)")
+    add("--factors", type=int, metavar="K", help="(default: those of 48 that exceed noise)")
+    add(
+        "--max-depth",
+        type=int,
+        metavar="N",
+        help="of the tree; 1 for no subclusters (default: any)",
+    )
     add("--model", type=values.model, help="common-tied, common, or one of the paper's, like CCU")
     _normalisation(add, "auto (the default), none", " (default: 500)")
     add = parser.add_argument_group("fitting").add_argument
@@ -98,7 +104,7 @@ def _normalisation(add: Any, first_methods: str, default_features: str = "") -> 
         help=f"{first_methods}, total, tmm, upper_quartile, rle or poscounts")  # fmt: skip
     add("--normalize-axis", metavar="AXIS", help="observation (the default), or feature")
     add("--top-features", type=int, metavar="N",
-        help=f"keep the N most variable features{default_features}")  # fmt: skip
+        help=f"keep N features{default_features}")  # fmt: skip
 
 
 def _samples(parser: ArgumentParser) -> None:
@@ -113,6 +119,8 @@ def _columns(parser: ArgumentParser) -> None:
 
 def _known(parser: ArgumentParser) -> None:
     _further_columns(parser, "--known", "keep these labels, and classify the rows without one")
+    help_text = "each row's sample, for composition and pseudobulk (default: its source)"
+    parser.add_argument("--sample-column", metavar="COLUMN", help=help_text)
 
 
 def _further_columns(parser: ArgumentParser, labels_flag: str, help_text: str) -> None:

@@ -35,9 +35,9 @@ class Blocks:
     bounds: list[int]
 
     @classmethod
-    def of(cls, matrix: da.Array, backend: Backend, min_blocks: int = 1) -> Self:
+    def of(cls, matrix: da.Array, backend: Backend, min_blocks: int = 1, scale: int = 1) -> Self:
         """Cut a matrix into blocks of whole rows: NumPy arrays, or CSR where it is sparse."""
-        bounds = choose_bounds(matrix, min_blocks)
+        bounds = choose_bounds(matrix, min_blocks, scale)
         return cls(backend, *regroup(matrix, bounds), bounds)
 
     @property
@@ -101,20 +101,20 @@ class Blocks:
         chunks = tuple(np.diff(self.bounds).tolist()), (n_columns,)
         return da.Array(self.graph | aliases, name, chunks, meta=np.empty((0, 0), dtype))
 
-    def submit_reduce(self, combine: Callable[[Any, Any], Any]) -> Future:
+    def submit_reduce(self, combine: Callable[[Any, Any], Any], fan_in: int = _FAN_IN) -> Future:
         """Start to combine the blocks, in order, in a tree whose shape is fixed."""
         graph, level = dict(self.graph), self.keys
         while len(level) > 1:
             name = f"reduce-{uuid4().hex}"
-            groups = [level[start : start + _FAN_IN] for start in range(0, len(level), _FAN_IN)]
+            groups = [level[start : start + fan_in] for start in range(0, len(level), fan_in)]
             level = [(name, index) for index in range(len(groups))]
             for key, group in zip(level, groups, strict=True):
                 graph[key] = Task(key, reduce, combine, List(*map(TaskRef, group)))
         return self.backend.submit(graph, level)[0]
 
-    def reduce(self, combine: Callable[[Any, Any], Any]) -> Any:
+    def reduce(self, combine: Callable[[Any, Any], Any], fan_in: int = _FAN_IN) -> Any:
         """Combine the blocks with `combine`, which must not change its arguments."""
-        return self.submit_reduce(combine).result()
+        return self.submit_reduce(combine, fan_in).result()
 
     def stream(self) -> Iterator[Any]:
         """Yield the blocks in order, with only a few of them in memory at a time."""

@@ -9,7 +9,6 @@ import numpy as np
 
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.execution.waiting import Arrivals, Future
-from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.search.fit import Fit, Job, add_statistics, fit_here, take_statistics
 from mplnfa_dask.inference.search.partitions import distinct, make_partition
 from mplnfa_dask.inference.threads import single_threaded
@@ -18,13 +17,6 @@ from mplnfa_dask.model.parameters import Parameters
 
 _MIN_JOBS_IN_FLIGHT = 8
 _MAX_SWEEP_BYTES = 64 * 2**20
-
-
-def take_rows(rows: Blocks, numbers: np.ndarray) -> Blocks:
-    """Leave in each block of `Rows` only those among the sorted row `numbers`."""
-    parts = np.split(numbers, np.searchsorted(numbers, rows.bounds[1:-1]))
-    within = [part - start for part, start in zip(parts, rows.bounds, strict=False)]
-    return rows.map("gather", Rows.take, rows.each(within))
 
 
 def make_partitions(

@@ -17,8 +17,8 @@ from mplnfa_dask.support.counts import Matrix, block_entries, to_dense
 _MIN_SPARSE_ROWS = 1024
 
 
-def choose_bounds(matrix: da.Array, min_blocks: int = 1) -> list[int]:
-    """Return the first row of each block, and n last.
+def choose_bounds(matrix: da.Array, min_blocks: int = 1, scale: int = 1) -> list[int]:
+    """Return the first row of each block, and n last. Blocks are `scale` times the usual size.
 
     Existing chunks are merged or cut, but a block never straddles a cut that it need not.
     """
@@ -26,7 +26,7 @@ def choose_bounds(matrix: da.Array, min_blocks: int = 1) -> list[int]:
     target = max(1, block_entries() // n_columns)
     if scipy.sparse.issparse(matrix._meta):
         target = max(target, min(_MIN_SPARSE_ROWS, 16 * target))
-    target = min(target, -(-n_rows // min_blocks))
+    target = min(scale * target, -(-n_rows // min_blocks))
 
     bounds, start = [0], 0
     for size in matrix.chunks[0]:

@@ -15,11 +15,11 @@ from mplnfa_dask.support.counts import Counts, Matrix
 _MIN_ENTRIES_TO_SPLIT = 100_000
 
 
-def cut(counts: Counts, backend: Backend) -> Blocks:
+def cut(counts: Counts, backend: Backend, scale: int = 1) -> Blocks:
     """Cut counts into blocks: enough for every thread, unless they would be tiny."""
     wanted = 4 * backend.n_threads if backend.n_threads > 1 else 1
     worthwhile = max(1, counts.matrix.size // _MIN_ENTRIES_TO_SPLIT)
-    return Blocks.of(counts.matrix, backend, min(wanted, worthwhile))
+    return Blocks.of(counts.matrix, backend, min(wanted, worthwhile), scale)
 
 
 def assemble_rows(
@@ -28,17 +28,17 @@ def assemble_rows(
     columns: np.ndarray,
     coding: Coding,
     codes: np.ndarray,
-    centre: np.ndarray | float = 0.0,
-    scale: np.ndarray | float = 1.0,
+    scaling: tuple[np.ndarray, np.ndarray] | None = None,
     keep_row_data: bool = False,
 ) -> Blocks:
+    """Covariates' terms are sparse, unless their centre and scale are given as `scaling`."""
     by_row = offsets.by_row
     row_data = raw.alongside(codes if by_row is None else np.column_stack([codes, by_row]))
     if keep_row_data:
         # Otherwise they would travel from the client with every pass.
         row_data = row_data.keep()
     by_entry = () if offsets.by_entry is None else (raw.alongside(offsets.by_entry),)
-    plan = _Plan(columns, offsets.by_feature, coding, centre, scale)
+    plan = _Plan(columns, offsets.by_feature, coding, scaling)
     return raw.map("prepare", _assemble, plan, row_data, *by_entry)
 
 
@@ -47,8 +47,7 @@ class _Plan:
     columns: np.ndarray
     by_feature: np.ndarray | None
     coding: Coding
-    centre: np.ndarray | float
-    scale: np.ndarray | float
+    scaling: tuple[np.ndarray, np.ndarray] | None
 
 
 def _assemble(matrix: Matrix, plan: _Plan, row_data: np.ndarray, *by_entry: np.ndarray) -> Rows:
@@ -58,5 +57,9 @@ def _assemble(matrix: Matrix, plan: _Plan, row_data: np.ndarray, *by_entry: np.n
         terms.append(by_row)
     if plan.by_feature is not None:
         terms.append(plan.by_feature[plan.columns])
-    covariates = (plan.coding.expand(codes) - plan.centre) / plan.scale
+    if plan.scaling or not codes.shape[1]:
+        centre, scale = plan.scaling or (0, 1)
+        covariates = (plan.coding.expand(codes).toarray() - centre) / scale
+    else:
+        covariates = plan.coding.expand(codes)
     return Rows(take_columns(matrix, plan.columns), tuple(terms), covariates)

@@ -13,7 +13,7 @@ import pandas as pd
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
-from mplnfa_dask.inference.search.ladder.survey import MIN_FEATURES_FOR_DEPTH
+from mplnfa_dask.groups.rules import MIN_FEATURES_FOR_DEPTH
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.assembly import cut
 from mplnfa_dask.preprocessing.checks import Scan, compact, scan_part, warn_of_logs
@@ -41,9 +41,9 @@ class CheckedCounts(Counts):
     set_aside: pd.Series = field(default_factory=lambda: pd.Series(dtype=object))
 
     @classmethod
-    def of(cls, counts: Counts, backend: Backend, budget: float) -> Self:
+    def of(cls, counts: Counts, backend: Backend, budget: float, block_scale: int = 1) -> Self:
         """Read the counts once, and keep them unless they take more bytes than `budget`."""
-        unkept = cut(counts, backend)
+        unkept = cut(counts, backend, block_scale)
         blocks, summary = _check_and_keep(counts, unkept, budget)
         warn_of_logs(summary)
         plain = {entry.name: getattr(counts, entry.name) for entry in fields(Counts)}

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.preprocessing.per_row import in_row_order
@@ -31,7 +32,8 @@ class Coding:
     columns: tuple[Column, ...] = ()
 
     @classmethod
-    def learn(cls, table: pd.DataFrame) -> Self:
+    def learn(cls, table: pd.DataFrame, is_sparse: bool = False) -> Self:
+        """Sparse terms may be any number, as long as a level has two rows on average."""
         columns = []
         for name, values in table.items():
             if values.nunique() == 1 and values.notna().all():
@@ -41,18 +43,24 @@ class Coding:
                 )
             columns.append(Column(str(name), _levels(str(name), values)))
         coding = cls(tuple(columns))
-        if len(coding.terms) > MAX_TERMS:
+        if len(coding.terms) > (limit := max(MAX_TERMS, is_sparse * len(table) // 2)):
             widest = max(columns, key=lambda column: len(column.levels))
+            other_way = "" if is_sparse else " mplnfa cluster (AutoMPLNFA) takes thousands."
             raise InputError(
-                f"The covariates make {len(coding.terms)} terms, above the limit of {MAX_TERMS}; "
+                f"The covariates make {len(coding.terms)} terms, above the limit of {limit}; "
                 f"{widest.name!r} has {len(widest.levels)} levels. Merge levels or leave out "
-                "columns, and check that numbers are not held as text."
+                f"columns, and check that numbers are not held as text.{other_way}"
             )
         return coding
 
     @property
     def terms(self) -> list[str]:
         return [term for column in self.columns for term in column.terms]
+
+    @property
+    def n_levels(self) -> list[int]:
+        """Of each covariate, and 0 for a number."""
+        return [len(column.levels) for column in self.columns]
 
     def encode(self, table: pd.DataFrame, observations: pd.Index) -> np.ndarray:
         """Return each covariate's number or level number, of shape (n, columns)."""
@@ -72,7 +80,7 @@ class Coding:
         table, columns = self._named(table), []
         for name, levels in self.columns:
             found = table[name].dropna().unique() if levels and name in table else ()
-            columns.append(Column(name, tuple(dict.fromkeys([*levels, *map(_level_name, found)]))))
+            columns.append(Column(name, tuple(dict.fromkeys([*levels, *map(level_name, found)]))))
         return type(self)(tuple(columns))
 
     def _named(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -80,23 +88,23 @@ class Coding:
             return table.set_axis([column.name for column in self.columns], axis="columns")
         return table
 
-    def expand(self, codes: np.ndarray) -> np.ndarray:
-        """Return the terms, of shape (n, p)."""
-        parts = [
-            codes[:, [index]] == np.arange(1, len(column.levels))
-            if column.levels
-            else codes[:, [index]]
-            for index, column in enumerate(self.columns)
-        ]
-        return np.hstack([np.empty((len(codes), 0)), *parts])
+    def expand(self, codes: np.ndarray) -> Any:
+        """Return the terms, as a sparse matrix of shape (n, p)."""
+        is_level = np.array(self.n_levels, bool)
+        ends = np.cumsum([0, *(max(size - 1, 1) for size in self.n_levels)])
+        values = np.where(is_level, codes > 0, codes)
+        terms = ends[:-1] + np.where(is_level, codes - 1, 0).astype(np.int64)
+        places = np.nonzero(values)
+        entries = values[places], (places[0], terms[places])
+        return scipy.sparse.csr_matrix(entries, (len(codes), ends[-1]), np.float64)
 
     def standardisation(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return each term's mean and standard deviation, and refuse terms that are collinear."""
         if not self.columns:
             return np.empty(0), np.empty(0)
         n, slices = len(codes), np.split(codes, range(_SLICE_ROWS, len(codes), _SLICE_ROWS))
-        centre = np.sum([self.expand(part).sum(axis=0) for part in slices], axis=0) / n
-        centred = (self.expand(part) - centre for part in slices)
+        centre = np.sum([self.expand(part).toarray().sum(axis=0) for part in slices], axis=0) / n
+        centred = (self.expand(part).toarray() - centre for part in slices)
         covariance = sum(part.T @ part for part in centred) / n
         scale = np.sqrt(np.diag(covariance))
         self._refuse_collinear(covariance / np.outer(scale, scale))
@@ -129,7 +137,7 @@ def read_covariates(covariates: Any, observations: pd.Index) -> pd.DataFrame:
     return table
 
 
-def _level_name(value: Any) -> str:
+def level_name(value: Any) -> str:
     """Spell 2 and 2.0 alike, since a column of whole numbers easily turns into floats."""
     is_whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value) if is_whole else value)
@@ -144,13 +152,13 @@ def _levels(name: str, values: pd.Series) -> tuple[str, ...]:
             "days, or into categories."
         )
     present = values.astype("category").cat.remove_unused_categories().cat.categories
-    return tuple(dict.fromkeys(map(_level_name, present)))
+    return tuple(dict.fromkeys(map(level_name, present)))
 
 
 def _encode(column: Column, values: pd.Series, observations: pd.Index) -> np.ndarray:
     if column.levels:
         codes, found = pd.factorize(values)
-        known = pd.Index(column.levels).get_indexer([_level_name(level) for level in found])
+        known = pd.Index(column.levels).get_indexer([level_name(level) for level in found])
         if (known < 0).any():
             raise InputError(
                 f"The covariate {column.name!r} has the level {first_few(found[known < 0])}, "

@@ -25,7 +25,11 @@ from mplnfa_dask.support.counts import SOURCE, Counts, Matrix
 
 class NewRows(NamedTuple):
     rows: Blocks
-    """Lazy blocks of `Rows` on the training data's scale, with unscaled covariates."""
+    """Lazy blocks of `Rows` on the training data's scale, with sparse covariates."""
+    input_rows: Blocks
+    """The same, with every feature of the new counts."""
+    places: np.ndarray
+    """Where those have each input feature of training, or −1."""
     present: np.ndarray
     """The positions, among the fitted features, of those that the rows have."""
     is_new_term: np.ndarray
@@ -74,8 +78,9 @@ def prepare_new(
         match_by_name(recipe.input_features, counts.features) or counts.shape[1] == len(recipe.kept)
     )
     wanted = recipe.input_features if needs_all else recipe.features
-    inputs = _find(recipe, counts, needs_all)
-    columns = inputs[recipe.kept] if needs_all else inputs
+    places = _find(recipe, counts, needs_all)
+    columns = places[recipe.kept]
+    inputs = places if needs_all else columns
     present = np.flatnonzero(columns >= 0)
     check_present(present)
     columns, normaliser = columns[present], recipe.normaliser
@@ -110,9 +115,10 @@ def prepare_new(
         by_feature = np.zeros(counts.shape[1])
         by_feature[columns] = recipe.feature_offsets[present]
         offsets = replace(offsets, by_feature=by_feature)
-    is_new = np.array([term not in recipe.coding.terms for term in coding.terms], bool)
+    is_new = ~pd.Index(coding.terms).isin(recipe.coding.terms)
     rows = assemble_rows(raw, offsets, columns, coding, codes)
-    return NewRows(rows, present, is_new, counts.observations, counts.set_aside)
+    input_rows = assemble_rows(raw, offsets, np.arange(counts.shape[1]), coding, codes)
+    return NewRows(rows, input_rows, places, present, is_new, counts.observations, counts.set_aside)
 
 
 def _table(coding: Coding, counts: Counts, covariates: Any, admits_batches: bool) -> pd.DataFrame:
@@ -138,9 +144,12 @@ def _table(coding: Coding, counts: Counts, covariates: Any, admits_batches: bool
 
 
 def _find(recipe: Recipe, counts: Counts, needs_all: bool) -> np.ndarray:
-    """Return where the counts have each input feature, or each fitted one, or else −1."""
+    """Return where the counts have each input feature, or else −1."""
     if not match_by_name(recipe.input_features, counts.features):
-        return by_position(recipe.input_features if needs_all else recipe.features, counts.features)
+        places = np.full(len(recipe.input_features), -1)
+        wanted = recipe.input_features if needs_all else recipe.features
+        places[slice(None) if needs_all else recipe.kept] = by_position(wanted, counts.features)
+        return places
     inputs, n_by_symbol = find_features(
         recipe.input_features, recipe.symbols, counts.features, counts.symbols
     )
@@ -150,7 +159,7 @@ def _find(recipe: Recipe, counts: Counts, needs_all: bool) -> np.ndarray:
             f"({first_few(recipe.input_features, 2)}). {n_by_symbol:,} were matched by symbol, or "
             "by id without its version."
         )
-    return inputs if needs_all else inputs[recipe.kept]
+    return inputs
 
 
 def _lacks_counts(counts: CheckedCounts, columns: np.ndarray) -> np.ndarray:

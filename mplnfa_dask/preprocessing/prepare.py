@@ -43,6 +43,8 @@ class Training:
         As in `Counts`.
     n_bytes : int
         About how much memory the rows take.
+    codes : ndarray of shape (n, covariates)
+        As from `Coding.encode`.
     centre, scale : ndarray of shape (p,)
         `rows` holds the covariates' terms less `centre`, over `scale`.
     """
@@ -59,16 +61,25 @@ class Training:
     totals: np.ndarray
     row_offsets: np.ndarray | None
     mean_offset: float
+    codes: np.ndarray
     centre: np.ndarray
     scale: np.ndarray
     fingerprint: dict[str, str]
 
+    def narrowed(self, kept: np.ndarray) -> "Training":
+        """Fit only some features, where all were kept so far."""
+        recipe = replace(self.recipe, kept=kept, feature_offsets=self.recipe.feature_offsets[kept])
+        rows, unkept = (
+            x.map("prepare", Rows.of_features, kept) for x in (self.rows, self.unkept_rows)
+        )
+        return replace(self, recipe=recipe, rows=rows, unkept_rows=unkept)
 
-def check_counts(counts: Counts, backend: Backend) -> CheckedCounts:
+
+def check_counts(counts: Counts, backend: Backend, block_scale: int = 1) -> CheckedCounts:
     """Check the counts, unless that is done already."""
     if isinstance(counts, CheckedCounts):
         return counts
-    return CheckedCounts.of(counts, backend, _MEMORY_SHARE * backend.memory)
+    return CheckedCounts.of(counts, backend, _MEMORY_SHARE * backend.memory, block_scale)
 
 
 def normalise(
@@ -89,8 +100,12 @@ def prepare_training(
     normalize: str,
     normalize_axis: str,
     top_features: int | None,
+    is_lazy: bool = False,
 ) -> Training:
-    """Check everything, then work out offsets from all features, and only then drop some."""
+    """Check everything, then work out offsets from all features, and only then drop some.
+
+    Rows that are `is_lazy` are put together for each pass, and have sparse covariates.
+    """
     (n, d), budget = counts.shape, _MEMORY_SHARE * backend.memory
     given = offsets = Offsets.read(log_offset, counts)
     same_axis = given.by_row if normalize_axis == "observation" else given.by_feature
@@ -107,9 +122,10 @@ def prepare_training(
     if normalize == "none" and normalize_axis != "observation":
         warn("normalize_axis (--normalize-axis) does nothing without normalize (--normalize).")
     table = read_covariates(covariates, counts.observations)
-    coding = Coding.learn(table)
+    coding = Coding.learn(table, is_sparse=is_lazy)
     codes = coding.encode(table, counts.observations)
-    centre, scale = coding.standardisation(codes)
+    scaling = None if is_lazy else coding.standardisation(codes)
+    centre, scale = scaling or (np.zeros(len(coding.terms)), np.ones(len(coding.terms)))
 
     checked = check_counts(counts, backend)
     raw, summary = checked.blocks, checked.summary
@@ -132,13 +148,12 @@ def prepare_training(
         columns=kept,
         coding=coding,
         codes=codes,
-        centre=centre,
-        scale=scale,
+        scaling=scaling,
     )
 
     n_reals = len(centre) + (offsets.by_row is not None) + len(kept) * (given.by_entry is not None)
     n_bytes = min(summary.n_bytes, 8 * n * len(kept)) + 8 * n * n_reals
-    is_kept = n_bytes <= budget
+    is_kept = n_bytes <= budget and not is_lazy
     if is_kept:
         rows = attach(raw).map("prepare", _compacted).keep()
     else:
@@ -158,6 +173,7 @@ def prepare_training(
         totals=summary.totals,
         row_offsets=offsets.by_row,
         mean_offset=mean_offset,
+        codes=codes,
         centre=centre,
         scale=scale,
         fingerprint={

@@ -36,7 +36,7 @@ from mplnfa_dask.storage.files import (
     write_json,
 )
 
-CHECKPOINT_VERSION = 2
+CHECKPOINT_VERSION = 3
 
 _DAMAGE = (BadZipFile, EOFError, KeyError, OSError, ValueError, zlib.error)
 _SCALARS = ("log_certainty", "n_passes", "seconds", "log_prior")
@@ -53,6 +53,8 @@ class Checkpoint:
         Discard a checkpoint that has another fingerprint, instead of refusing it.
     is_shared : bool
         Keep the jobs beside those of any other fingerprint, as the folds of one search must.
+    version : int
+        The format to stay in, until `hand_over` has ended.
     """
 
     def __init__(
@@ -61,6 +63,7 @@ class Checkpoint:
         fingerprint: dict[str, str],
         overwrite: bool = False,
         is_shared: bool = False,
+        version: int = CHECKPOINT_VERSION,
     ) -> None:
         manifest = root / "manifest.json"
         if (found := read_json(manifest)) is not None:
@@ -76,7 +79,8 @@ class Checkpoint:
             if changed:
                 remove(_folder(root, known))
         owner = known if is_shared else fingerprint
-        write_json(manifest, {"format_version": CHECKPOINT_VERSION, "fingerprint": owner})
+        write_json(manifest, {"format_version": version, "fingerprint": owner})
+        self._root, self._is_shared = root, is_shared
         self._folder = _folder(root.direct, fingerprint)
         self._names = list_names(self._folder)
 
@@ -99,6 +103,19 @@ class Checkpoint:
 
     def remember(self, name: str, arrays: dict[str, np.ndarray]) -> None:
         self._write(f"{name}.npz", arrays)
+
+    def recall_all(self) -> dict[str, dict[str, np.ndarray]]:
+        stems = (name.removesuffix(".npz") for name in self._names)
+        return {stem: arrays for stem in stems if (arrays := self.recall(stem))}
+
+    def hand_over(self, fingerprint: dict[str, str], content: dict[str, dict]) -> None:
+        """Give the folder, with `content`, to the same search under a new fingerprint."""
+        successor = Checkpoint(self._root, fingerprint, is_shared=True, version=2)
+        for name, arrays in content.items():
+            successor.remember(name, arrays)
+        if not self._is_shared:
+            manifest = {"format_version": CHECKPOINT_VERSION, "fingerprint": fingerprint}
+            write_json(self._root / "manifest.json", manifest)
 
     def underway(self, job: Job) -> Fit | None:
         return self._read(f"{job.name}.underway.npz", partial(_underway, job.candidate))
@@ -133,6 +150,11 @@ class Checkpoint:
                 return parse(dict(archive))
         except _DAMAGE:
             return None
+
+
+def format_of(root: Location) -> int | None:
+    """Return the format of the checkpoint that is there, if any."""
+    return (read_json(root / "manifest.json") or {}).get("format_version")
 
 
 def _folder(root: Location, fingerprint: dict[str, str]) -> Location:

@@ -16,9 +16,10 @@ from mplnfa_dask.preprocessing.normalisation import Normaliser
 from mplnfa_dask.preprocessing.recipe import Recipe
 from mplnfa_dask.support.counts import is_unnamed
 
-RESULT_VERSION = 2
+RESULT_VERSION = 3
 
 _BY_MARKER = ("cluster", "input_feature")
+_BY_SPLIT = ("split", "split_feature")
 VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "weights": (("cluster",), "mixing proportions, falling"),
     "means": (("cluster", "feature"), "mean log rates, where every covariate term is 0"),
@@ -68,6 +69,28 @@ VARIABLES: dict[str, tuple[tuple[str, ...], str]] = {
     "novelty": (("observation",), "how badly it fits, beside training rows of a like depth"),
     "set_aside_rows": (("set_aside",), "the places in the input of the rows without counts"),
     "set_aside_names": (("set_aside",), "their names; they are not among the observations"),
+    "subclusters": (("observation",), "the place among the nodes of each row's leaf"),
+    "node_parent": (("node",), "the place of each node's parent, or −1 for a cluster"),
+    "split_features": (_BY_SPLIT, "for each node with parts in turn, places of its input features"),
+    "split_means": (_BY_SPLIT, "the means of its own factor model"),
+    "split_loadings": ((*_BY_SPLIT, "split_factor"), "its loadings, filled up with NaN"),
+    "split_noise_variances": (_BY_SPLIT, "its noise variances"),
+    "split_coefficients": ((*_BY_SPLIT, "covariate"), "its coefficients"),
+    "part_classifier": (("part", "part_term"), "for each node below the clusters, its log joint"),
+    "part_weights": (("part",), "its share of the rows that proposed it"),
+    "part_centres": (("part", "split_factor"), "its mean scores in its parent's model"),
+    "part_gaps": (("part",), "standard deviations to its nearest sibling, in other rows"),
+    "part_stabilities": (("part",), "its best Jaccard index with a group of those rows alone"),
+    "part_marker_feature": (("part", "rank"), "the places of its best markers, or −1"),
+    "sample_of": (("observation",), "the place among the samples of each row's own"),
+    "pseudobulk_bounds": (("pseudobulk_bound",), "CSR bounds of each sample's clusters in turn"),
+    "pseudobulk_features": (("pseudobulk_entry",), "the input feature of each entry"),
+    "pseudobulk_counts": (("pseudobulk_entry",), "its summed count"),
+}
+VARIABLES |= {
+    f"part_{name}": (("part", "rank"), f"as {name}, against the node's siblings")
+    for name in VARIABLES
+    if name.startswith("marker_") and name != "marker_rank"
 }
 
 

@@ -17,7 +17,9 @@ from mplnfa_dask.storage.layout import (
     names,
     on_all_rows,
 )
-from mplnfa_dask.storage.markers import STATISTICS, markers_of
+from mplnfa_dask.storage.markers import markers_of
+from mplnfa_dask.storage.study import composition_of, pseudobulk_of
+from mplnfa_dask.storage.tree import node_markers, subclusters_of, tree_table
 
 _SLICE_ROWS = 50_000
 # A cell that starts so is run as a formula, unless it is a plain number.
@@ -35,6 +37,8 @@ def write_labels(result: xr.Dataset, target: Location) -> None:
         columns["novelty"] = _rounded(result["novelty"].values, 4)
     if "cluster_names" in result:
         columns["name"] = np.array(cluster_names(result), object)[labels]
+    if "subclusters" in result:
+        columns["subcluster"] = subclusters_of(result)
     _write_rows(result, columns, target)
 
 
@@ -51,8 +55,30 @@ def write_clusters(result: xr.Dataset, target: Location) -> None:
 
 
 def write_markers(result: xr.Dataset, target: Location) -> None:
-    columns = {str(name): values.to_numpy() for name, values in markers_of(result).items()}
-    _write_columns(columns | {name: _rounded(columns[name], 4) for name in STATISTICS}, target)
+    _write_table(markers_of(result), target)
+
+
+def write_tree(result: xr.Dataset, target: Location) -> None:
+    _write_table(tree_table(result), target)
+
+
+def write_subcluster_markers(result: xr.Dataset, target: Location) -> None:
+    _write_table(node_markers(result), target)
+
+
+def write_composition(result: xr.Dataset, target: Location) -> None:
+    _write_table(composition_of(result).reset_index(), target)
+
+
+def write_pseudobulk(result: xr.Dataset, target: Location) -> None:
+    """Write features in rows, as edgeR and DESeq2 have them."""
+    counts, table = pseudobulk_of(result)
+    _write(["feature", *table.index], [names(result, "input_feature"), *counts], target)
+
+
+def write_pseudobulk_samples(result: xr.Dataset, target: Location) -> None:
+    table = pseudobulk_of(result)[1]
+    _write(["", *table], [table.index, *(table[name].to_numpy() for name in table)], target)
 
 
 def write_levels(result: xr.Dataset, target: Location) -> None:
@@ -68,6 +94,12 @@ def write_models(result: xr.Dataset, target: Location) -> None:
 def write_coefficients(result: xr.Dataset, target: Location) -> None:
     columns = [names(result, "feature"), *result["coefficients"].values.T]
     _write(["feature", *names(result, "covariate")], columns, target)
+
+
+def _write_table(table: pd.DataFrame, target: Location) -> None:
+    columns = {str(name): values.to_numpy() for name, values in table.items()}
+    reals = {name: _rounded(x, 4) for name, x in columns.items() if x.dtype.kind == "f"}
+    _write_columns(columns | reals, target)
 
 
 def _write_rows(result: xr.Dataset, columns: Mapping[str, Any], target: Location) -> None:

@@ -3,29 +3,34 @@
 from collections.abc import Sequence
 from typing import Any
 
-from mplnfa_dask.inference.search.ladder.levels import Level, best_level, chosen_level
-from mplnfa_dask.inference.search.ladder.separation import N_NEIGHBOURS
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.embedding import Embedding
+from mplnfa_dask.groups.levels import Level, choose_level
+from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.model.family import Candidate
-from mplnfa_dask.workflow.ladder_request import LadderRequest
+from mplnfa_dask.workflow.cluster_request import ClusterRequest
 from mplnfa_dask.workflow.run import Run
 
 _ASKED = "As asked."
 
 
 def explain_choices(
-    run: Run, candidate: Candidate, max_factors: int, levels: Sequence[Level], has_own: bool
+    run: Run, candidate: Candidate, embedding: Embedding, levels: Sequence[Level], tree: Tree
 ) -> list[dict[str, Any]]:
     """Return a record with `what`, `value` and `reason` for each choice."""
     request, n_input = run.request, len(run.data.recipe.input_features)
-    assert isinstance(request, LadderRequest)
+    assert isinstance(request, ClusterRequest)
     features = "All of them."
     if run.n_features < n_input:
-        features = f"Those of the {n_input:,} whose normalised log counts vary most."
-    factors = f"Of {max_factors} that were fitted, these are stronger than noise would give."
-    if candidate.n_factors == max_factors:
-        factors = "The most that are fitted to counts of this size."
+        features = f"Those of the {n_input:,} that vary most together with others."
+    factors = "So many are stronger than noise would give."
+    if (n_signal := embedding.model.n_factors) > candidate.n_factors:
+        number = f"{n_signal}{' or more' * (n_signal == rules.MAX_FACTORS)}"
+        factors = (
+            f"The search used the {number} that are stronger than noise; the model needs these."
+        )
     model = "The clusters lie within one set of factors, and share their covariance there."
-    if has_own:
+    if candidate.model == "common":
         model = "The clusters lie within one set of factors; BIC gives each its own covariance."
     rows = "All of them."
     if len(run.search_positions) < run.n_rows:
@@ -37,12 +42,13 @@ def explain_choices(
         ("factors", candidate.n_factors, _ASKED if request.n_factors else factors),
         ("model", candidate.model, _ASKED if request.model else model),
         ("clusters", candidate.n_clusters, _why_this_level(request, levels)),
+        ("subclusters", len(tree.paths) - len(tree.splits), _why_these_leaves(request, tree)),
     )
     return [dict(zip(("what", "value", "reason"), record, strict=True)) for record in records]
 
 
-def _why_this_level(request: LadderRequest, levels: Sequence[Level]) -> str:
-    best, top = chosen_level(levels), levels[-1].n_clusters
+def _why_this_level(request: ClusterRequest, levels: Sequence[Level]) -> str:
+    best, top = choose_level(levels), levels[-1].n_clusters
     if request.n_clusters:
         reason = _ASKED if request.stored["n_clusters"] else "One for each known label."
         is_same = best.n_clusters == request.n_clusters
@@ -51,10 +57,19 @@ def _why_this_level(request: LadderRequest, levels: Sequence[Level]) -> str:
         return "The observations are too few, or too much alike, to be divided."
     if best.n_clusters == 1:
         return f"No division into 2 to {top} groups sets them clearly apart."
-    rare = ", and keeps the rare groups that lie far from all others" * (
-        best is not best_level(levels)
-    )
+    if best.are_replicates:
+        return "Each observation is closer to all of its group than to any other."
     return (
         f"Of the levels up to {top} at which every two groups stand apart, this one best keeps "
-        f"each observation with its {N_NEIGHBOURS} nearest neighbours{rare}."
+        f"each observation with its {rules.N_NEIGHBOURS} nearest neighbours."
     )
+
+
+def _why_these_leaves(request: ClusterRequest, tree: Tree) -> str:
+    if request.max_depth == 1:
+        return "The clusters were not searched again, as asked."
+    if not tree.splits:
+        return "No cluster has parts that other rows confirm."
+    depth = 1 + tree.paths[-1].count(".")
+    end = "as far as was asked" if depth == request.max_depth else "where nothing splits any more"
+    return f"The leaves of the tree. Other rows confirm each split, down to depth {depth}, {end}."

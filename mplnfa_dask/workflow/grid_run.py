@@ -12,11 +12,14 @@ from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.execution.jobs import make_partitions, run_as_fits, run_on_chunks
+from mplnfa_dask.execution.samples import take_rows
+from mplnfa_dask.execution.waiting import Future
+from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.inference.search.fit import Fit, Job, Origin, fit_steps
 from mplnfa_dask.inference.search.grid import cost, deal, families, first_fits, fit_grid
 from mplnfa_dask.inference.search.partitions import fill_empty
 from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
-from mplnfa_dask.inference.search.stability import N_HALVES, mean_jaccard, random_half, refit
+from mplnfa_dask.inference.search.stability import N_HALVES, refit
 from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.storage.layout import variables
 from mplnfa_dask.support.counts import Counts
@@ -50,12 +53,15 @@ class GridRun(Run):
         super().__init__(counts, request, backend, progress)
         self._best_score = np.inf
 
-    def _gather(self) -> Blocks:
+    @cached_property
+    def search_rows(self) -> Blocks:
+        """One block, which is kept: the `SearchRows`."""
+        rows, positions = self.data.rows, self.search_positions
         # Whoever sets the search rows' size wants no task to hold more.
         is_part = self.request.settings.sample_size is None and not self._searches_all_rows
         if is_part and can_hold_everything(self.n_rows, self.n_features):
-            return self.data.rows.merge("gather", partial(SearchRows.within, self.search_positions))
-        return super()._gather()
+            return rows.merge("gather", partial(SearchRows.within, positions)).keep()
+        return take_rows(rows, positions).merge("gather", SearchRows.of).keep()
 
     @property
     def _searches_all_rows(self) -> bool:
@@ -70,7 +76,8 @@ class GridRun(Run):
         best = choose(fits, self.request, self.n_rows)
         predictor = predictor_for(best)
         by_row = label_rows(self, predictor)
-        result = build_result(self, predictor, by_row, best, fits)
+        tree = Tree.flat(best.candidate.n_clusters)
+        result = build_result(self, predictor, by_row, best, fits, tree, by_row["labels"])
         if not self.request.stability:
             return result
         return result.assign(
@@ -86,15 +93,13 @@ class GridRun(Run):
         )
 
     def _stability(self, candidate: Candidate, labels: np.ndarray) -> np.ndarray:
-        if candidate.n_clusters == 1:
-            return np.ones(1)
+        def submit(rows: np.ndarray) -> Future:
+            task = partial(refit, candidate, self.request.settings, rows)
+            return self.search_rows.submit_call("stability", task)
+
         self.progress.begin("Measuring stability")
-        settings = self.request.settings
-        halves = [random_half(0 * labels, index, settings.seed) for index in range(N_HALVES)]
-        tasks = (partial(refit, candidate, settings, rows) for rows in halves)
-        futures = [self.search_rows.submit_call("stability", task) for task in tasks]
-        refits = zip(halves, (future.result() for future in futures), strict=True)
-        return mean_jaccard(labels, candidate.n_clusters, refits)
+        n_clusters = candidate.n_clusters
+        return self.on_halves(submit, n_clusters, None).stability(labels, n_clusters)
 
     def fit_shard(self, index: int, n_shards: int) -> None:
         """Make a share of the first fits, for `result` to find in the checkpoint."""

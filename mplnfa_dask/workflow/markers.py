@@ -1,17 +1,21 @@
-"""What sets each cluster apart, among all input features, from one pass over the counts."""
+"""What sets each node apart from its siblings, among all input features, from one pass."""
 
 from dataclasses import dataclass
 from operator import add
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import scipy.sparse
 
+from mplnfa_dask.groups.design import membership
+from mplnfa_dask.groups.tree import Tree
+from mplnfa_dask.inference.kernels.sparse import add_rows
+from mplnfa_dask.inference.one_pass.log_counts import LogCounts
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.preprocessing.prepare import Training
 from mplnfa_dask.storage.layout import variables
-from mplnfa_dask.support.counts import Matrix
+from mplnfa_dask.storage.tree import N_NODE_MARKERS
 
 # The means of a smaller cluster are mostly noise, which would hide every other's markers.
 _MIN_ROWS_OF_A_RIVAL = 5
@@ -35,99 +39,125 @@ class _Sums:
 
     Attributes
     ----------
-    moments : ndarray of shape (3, G, D)
-        Of [v > 0], v and v², in each cluster.
-    terms : ndarray of shape (G, p)
-    term_products, products : ndarray of shape (p, p) and (p, D)
+    moments : ndarray of shape (leaves, D, 3)
+        Of [v > 0], v and v², in each leaf.
+    terms : ndarray of shape (leaves, p)
+    term_products, products : sparse matrix of shape (p, p), and ndarray of shape (p, D)
         Of cc' and cv'.
     """
 
     moments: np.ndarray
     terms: np.ndarray
-    term_products: np.ndarray
+    term_products: Any
     products: np.ndarray
 
     def __add__(self, other: Self) -> Self:
         return type(self)(*map(add, vars(self).values(), vars(other).values()))
 
+    def __sizeof__(self) -> int:
+        return self.moments.nbytes + self.products.nbytes
 
-def find_markers(data: Training, labels: np.ndarray, n_clusters: int) -> dict[str, tuple]:
-    """Return a result's marker variables and symbols, given the cluster of every row.
 
-    A cluster without rows, or without another that has rows, has rank 0 and NaN throughout.
+class _Nodes(NamedTuple):
+    """Each node's size, of shape (nodes, 1), and the rest of shape (nodes, D)."""
+
+    sizes: np.ndarray
+    n_detected: np.ndarray
+    means: np.ndarray
+    scatters: np.ndarray
+
+
+def find_markers(data: Training, leaves: np.ndarray, tree: Tree) -> dict[str, tuple]:
+    """Return a result's marker variables and symbols, given the leaf of every row.
+
+    A node without rows, or without a sibling that has rows, has no markers: rank 0 and NaN.
     """
-    rows, sizes = data.input_rows, np.bincount(labels, minlength=n_clusters)
-    shape = (n_clusters, len(data.recipe.input_features))
-    found = {name: np.full(shape, np.nan, np.float32) for name in _STATISTICS}
-    ranks, present = np.zeros(shape, np.int32), np.flatnonzero(sizes)
-    if len(present) > 1:
-        codes = rows.alongside((np.cumsum(sizes > 0) - 1).astype(np.int32)[labels])
+    rows, width = data.input_rows, len(data.recipe.input_features)
+    used, codes, sizes = np.unique(leaves, return_inverse=True, return_counts=True)
+    nodes = _Nodes(*(np.zeros((len(tree.paths), size)) for size in (1, width, width, width)))
+    if len(used) > 1:
         with rows.backend.span("markers"):
-            sums = rows.map("markers", _sum, codes, len(present), data.mean_offset).reduce(add)
-        for name, values in zip(_STATISTICS, _compare(sums, sizes[present]), strict=True):
-            found[name][present] = values
-        # Rounding hides the order of summation, so that every chunking ranks alike.
-        order = np.argsort(-found["marker_score"][present].round(6), axis=1, kind="stable")
-        ranks[present[:, None], order] = np.arange(1, shape[1] + 1)
+            parts = rows.map("markers", _sum, rows.alongside(codes), len(used), data.mean_offset)
+            # Few at a time, since each is as large as a block.
+            nodes = _adjusted(parts.reduce(add, fan_in=3), sizes, used, tree)
+
+    order, found = _ranked(nodes, tree.children(-1))
+    ranks = np.where(order[:, :1] < 0, 0, 1 + np.argsort(order, axis=1)).astype(np.int32)
     symbols = None if data.symbols is None else data.symbols.to_numpy(object)
-    return variables(feature_symbols=symbols, marker_rank=ranks, **found)
+    result = dict(zip(_STATISTICS, found, strict=True), feature_symbols=symbols, marker_rank=ranks)
+    best = []
+    for parent in sorted(tree.splits):
+        order, found = _ranked(nodes, tree.children(parent))
+        order = order[:, :N_NODE_MARKERS]
+        best.append([order, *(np.take_along_axis(values, order, axis=1) for values in found)])
+    for name, values in zip(
+        ("marker_feature", *_STATISTICS), zip(*best, strict=True), strict=False
+    ):
+        result[f"part_{name}"] = np.concatenate(values)
+    return variables(**result)
 
 
 @single_threaded()
-def _sum(rows: Rows, labels: np.ndarray, n_clusters: int, mean_offset: float) -> _Sums:
-    logs, (n, width) = _log_counts(rows, mean_offset), rows.counts.shape
-    # Each cluster gets columns of its own, so that one sum down the columns serves them all.
-    shifts = labels.astype(np.int32 if n_clusters * width < 2**31 else np.int64) * width
-    columns = logs.indices + np.repeat(shifts, np.diff(logs.indptr))
-    spread = scipy.sparse.csr_matrix((logs.data, columns, logs.indptr), (n, n_clusters * width))
-    moments = np.empty((3, n_clusters * width))
-    for power, values in enumerate((np.sign(logs.data), logs.data, np.square(logs.data))):
-        spread.data = values
-        moments[power] = np.ones(n) @ spread
-    terms = np.zeros((n_clusters, rows.covariates.shape[1]))
-    np.add.at(terms, labels, rows.covariates)
-    products = rows.covariates.T @ logs if terms.size else np.empty((0, width))
-    return _Sums(
-        moments.reshape(3, n_clusters, width), terms, rows.covariates.T @ rows.covariates, products
-    )
+def _sum(rows: Rows, labels: np.ndarray, n_labels: int, mean_offset: float) -> _Sums:
+    logs, width = LogCounts.of(rows, mean_offset), rows.counts.shape[1]
+    logs.add_moments(labels, moments := np.zeros((n_labels, width, 3)))
+    terms = scipy.sparse.coo_matrix(rows.covariates)
+    products = np.zeros((terms.shape[1], width))
+    if terms.nnz:
+        add_rows(*logs, *(x.astype(np.int64) for x in terms.coords), terms.data, products)
+    by_label = (membership(labels, n_labels).T @ terms).toarray()
+    return _Sums(moments, by_label, terms.T @ terms, products)
 
 
-def _log_counts(rows: Rows, mean_offset: float) -> scipy.sparse.csr_matrix:
-    """Return log(1 + count at the mean offset), on which scale zeros stay zero."""
-    counts, columns, bounds = _entries(rows.counts)
-    lengths, by_row = np.diff(bounds), np.full(len(rows), float(mean_offset))
-    others = []
-    for term in rows.offsets:
-        if term.shape == (len(rows), 1):
-            by_row -= term[:, 0]
-        elif term.ndim == 1:
-            others.append(term[columns])
-        else:
-            others.append(term[np.repeat(np.arange(len(rows)), lengths), columns])
-    if others:
-        values = np.exp(np.repeat(by_row, lengths) - sum(others))
-    else:
-        values = np.repeat(np.exp(by_row), lengths)
-    values *= counts
-    np.log1p(values, out=values)
-    return scipy.sparse.csr_matrix((values, columns, bounds), rows.counts.shape)
+def _adjusted(sums: _Sums, leaf_sizes: np.ndarray, leaves: np.ndarray, tree: Tree) -> _Nodes:
+    """Return each node's means at the mean covariates, and the scatter that those leave.
+
+    The covariates' effects are those of least squares within clusters.
+    """
+
+    def of_nodes(values: np.ndarray) -> np.ndarray:
+        every = np.zeros((len(tree.paths), values.shape[1]))
+        every[leaves] = values
+        return tree.summed_upwards(every)
+
+    n_detected, totals, squares = map(of_nodes, np.moveaxis(sums.moments, 2, 0))
+    sizes, terms, n = of_nodes(leaf_sizes[:, None]), of_nodes(sums.terms), leaf_sizes.sum()
+    means, mean_terms = totals / np.maximum(sizes, 1), terms / np.maximum(sizes, 1)
+    scatters, top = np.maximum(squares - totals * means, 0), tree.children(-1)
+    if terms.size:
+        gram, centre = sums.term_products.toarray(), sums.terms.sum(axis=0) / n
+        spreads = np.sqrt(np.maximum(gram.diagonal() / n - centre**2, 1e-300))
+        products = sums.products - mean_terms[top].T @ totals[top]
+        within = (gram - mean_terms[top].T @ terms[top]) / np.outer(spreads, spreads)
+        information, axes = np.linalg.eigh(within)
+        # A covariate that hardly varies within clusters cannot be told from them, and is left in.
+        axes, information = axes[:, information > 0.5], information[information > 0.5]
+        axes /= spreads[:, None]
+        slopes = (axes / information) @ axes.T @ products
+        explained = np.einsum("pd,pd->d", slopes, products)
+        scatters *= np.clip(1 - explained / np.maximum(scatters[top].sum(axis=0), 1e-12), 0, 1)
+        means -= (mean_terms - centre) @ slopes
+    return _Nodes(sizes, n_detected, means, scatters)
 
 
-def _entries(matrix: Matrix) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the three arrays of CSR, several times faster than SciPy makes them."""
-    if scipy.sparse.issparse(matrix):
-        return matrix.data, matrix.indices, matrix.indptr
-    (n, width), places = matrix.shape, np.flatnonzero(matrix != 0)
-    starts = np.arange(n + 1) * width
-    bounds = np.searchsorted(places, starts)
-    return matrix.ravel()[places], places - np.repeat(starts[:-1], np.diff(bounds)), bounds
+def _ranked(nodes: _Nodes, siblings: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return each sibling's features from the best, or −1, and its `_STATISTICS`."""
+    shape, has_rows = (len(siblings), nodes.means.shape[1]), nodes.sizes[siblings, 0] > 0
+    order, found = np.full(shape, -1, np.int32), np.full((6, *shape), np.nan, np.float32)
+    if has_rows.sum() > 1:
+        found[:, has_rows] = _compare(*(values[siblings[has_rows]] for values in nodes))
+        # Rounding hides the order of summation, so that every chunking ranks alike.
+        order[has_rows] = np.argsort(-found[0, has_rows].round(6), axis=1, kind="stable")
+    return order, found
 
 
-def _compare(sums: _Sums, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return the `_STATISTICS` of two or more clusters that have rows, each of shape (G, D)."""
-    inside = sizes[:, None]
-    outside, n_detected = sizes.sum() - inside, sums.moments[0]
-    means, variances = _adjusted_moments(sums, inside)
+def _compare(
+    inside: np.ndarray, n_detected: np.ndarray, means: np.ndarray, scatters: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Return the `_STATISTICS` of two or more groups that have rows, each of shape (G, D)."""
+    sizes, outside = inside[:, 0], inside.sum() - inside
+    # One row's worth of the pooled variance gives a cluster of one row a variance too.
+    variances = (scatters + scatters.sum(axis=0) / max(sizes.sum() - len(sizes), 1)) / inside
     rest = ((inside * means).sum(axis=0) - inside * means) / outside
     # Half a count in the smaller group keeps the change finite where a feature is absent.
     floor = 0.5 / np.minimum(inside, outside)
@@ -146,23 +176,3 @@ def _compare(sums: _Sums, sizes: np.ndarray) -> tuple[np.ndarray, ...]:
     scores *= np.clip(np.sign(scores) * changes / _FULL_LOG2_CHANGE, 0, 1)
     detected = n_detected / inside, (n_detected.sum(axis=0) - n_detected) / outside
     return scores, changes, closest, typical, *detected
-
-
-def _adjusted_moments(sums: _Sums, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return each cluster's means at the mean covariates, and the variances that those leave.
-
-    The covariates' effects are those of least squares within clusters.
-    """
-    _, totals, squares = sums.moments
-    means, mean_terms = totals / sizes, sums.terms / sizes
-    scatter = np.maximum(squares - totals * means, 0)
-    products = sums.products - mean_terms.T @ totals
-    information, axes = np.linalg.eigh(sums.term_products - mean_terms.T @ sums.terms)
-    # A covariate that hardly varies within clusters cannot be told from them, and is left in.
-    axes, information = axes[:, information > 0.5], information[information > 0.5]
-    slopes = (axes / information) @ (axes.T @ products)
-    explained = (slopes * products).sum(axis=0) / np.maximum(scatter.sum(axis=0), 1e-12)
-    scatter *= np.clip(1 - explained, 0, 1)
-    # One row's worth of the pooled variance gives a cluster of one row a variance too.
-    pooled = scatter.sum(axis=0) / max(sizes.sum() - len(sizes), 1)
-    return means - mean_terms @ slopes, (scatter + pooled) / sizes

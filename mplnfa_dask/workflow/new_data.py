@@ -30,7 +30,7 @@ def draw_from(
     blank = Counts(da.zeros((n_rows, parameters.n_features)), rows, recipe.features)
     offsets = Offsets.read(log_offset, blank)
     codes = recipe.coding.encode(read_covariates(covariates, rows), rows)
-    shifts = recipe.coding.expand(codes) @ parameters.coefficients.T
+    shifts = recipe.coding.expand(codes).toarray() @ parameters.coefficients.T
     shifts += recipe.feature_offsets if offsets.by_feature is None else offsets.by_feature
     if offsets.by_row is not None:
         shifts += offsets.by_row[:, None]
@@ -42,7 +42,7 @@ def draw_from(
 
 
 def details_for(result: xr.Dataset, wanted: pd.Index) -> list[np.ndarray]:
-    """Return the labels, probabilities and coordinates of an AnnData's rows, given its names.
+    """Return the labels, probabilities, coordinates and leaves of the rows that are `wanted`.
 
     A row that was not fitted has the label −1, and NaN for the rest.
     """
@@ -51,7 +51,8 @@ def details_for(result: xr.Dataset, wanted: pd.Index) -> list[np.ndarray]:
     rows = _training_rows(known, wanted) if rows is None else rows
     places = "embedding" if "embedding" in result else "factor_scores"
     details = []
-    for name, fill in ("labels", -1), ("probabilities", np.nan), (places, np.nan):
+    leaves = "subclusters" if "subclusters" in result else "labels"
+    for name, fill in ("labels", -1), ("probabilities", np.nan), (places, np.nan), (leaves, -1):
         details.append(on_all_rows(result, result[name].values)[rows])
         details[-1][rows < 0] = fill
     return details

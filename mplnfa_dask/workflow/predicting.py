@@ -1,5 +1,6 @@
 """Apply a finished result to new counts, which may lack features or come from new batches."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,21 +11,29 @@ import xarray as xr
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.blocks import Blocks
-from mplnfa_dask.execution.jobs import take_rows
+from mplnfa_dask.execution.samples import take_rows
+from mplnfa_dask.groups.splits import as_in_a_node
+from mplnfa_dask.groups.tree import Tree, descend
+from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
 from mplnfa_dask.inference.prediction.new_batches import estimate_effects
 from mplnfa_dask.inference.prediction.novelty import Landmarks, novelty
 from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.search_rows import choose_rows
+from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.common import shared_frames
 from mplnfa_dask.model.parameters import Parameters
 from mplnfa_dask.preprocessing.checked import are_zeros_data
 from mplnfa_dask.preprocessing.new_rows import NewRows, prepare_new
 from mplnfa_dask.storage import layout
+from mplnfa_dask.storage.tree import subclusters_of, tree_of
 from mplnfa_dask.support.arguments import truth
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.workflow.assignment import assignments, collect
+from mplnfa_dask.workflow.subclusters import send_down
 
 _LEAST_SIGNAL = 0.5
+# In fewer rows of a node, a new batch's effect cannot be told from its subcluster.
+_LEAST_ROWS_OF_A_BATCH = 10
 
 
 class Prediction:
@@ -67,9 +76,12 @@ class Prediction:
         # What every output starts from: the rows that were used, and those that were not.
         used = xr.Dataset(coords=layout.coordinates(observation=new.observations))
         self._frame = layout.with_set_aside(used, new.set_aside)
-        self._rows, self._predictor = new.rows, predictor.changed(partial(_suited, new=new))
+        self._new, self._rows = new, new.rows
+        suit = partial(_suited, present=new.present, is_new_term=new.is_new_term)
+        self._predictor = predictor.changed(suit)
         if new.is_new_term.any():
-            self._add_batch_effects(new.rows, new.is_new_term)
+            task = partial(_with_batches, self._predictor, new.is_new_term)
+            self._predictor = self._on_a_sample(new.rows, task)
 
     def field(self, name: str, dtype: type) -> np.ndarray:
         """Return one output for every row that was given, whether it was used or not."""
@@ -86,18 +98,71 @@ class Prediction:
             by_row |= {"novelty": scores, "is_novel": scores > 1}
         if "cluster_names" in result:
             by_row["cluster_names"] = result["cluster_names"].values
-        return self._frame.assign(layout.variables(**by_row)).assign_attrs(
+        found = self._frame.assign(layout.variables(**by_row))
+        if result.attrs["estimator"] == "AutoMPLNFA":
+            found = self._with_leaves(found, by_row["labels"])
+        return found.assign_attrs(
             format_version=layout.RESULT_VERSION, predicted_by=result.attrs["run"]
         )
 
-    def _add_batch_effects(self, rows: Blocks, is_new: np.ndarray) -> None:
-        parameters = self._predictor.parameters
-        numbers = choose_rows(rows.n_rows, parameters.n_features, None, seed=0)
-        task = partial(estimate_effects, parameters, is_new)
-        effects = next(take_rows(rows, numbers).merge("batches", task).stream()) * is_new
-        self._predictor = self._predictor.changed(
-            lambda model: replace(model, coefficients=model.coefficients + effects)
+    def subclusters(self) -> np.ndarray:
+        labels = collect(self._rows, self._predictor, {"labels": np.int32})["labels"]
+        paths = subclusters_of(self._with_leaves(self._frame, labels))
+        return layout.on_all_rows(self._frame, paths, "")
+
+    def _with_leaves(self, found: xr.Dataset, labels: np.ndarray) -> xr.Dataset:
+        new = self._new
+        tree = _suited_tree(tree_of(self._result), new, self._result.attrs["mean_log_offset"])
+        if tree.splits and new.is_new_term.any():
+            task = partial(_tree_with_batches, tree, new.is_new_term, labels[self._sampled])
+            tree = self._on_a_sample(new.input_rows, task)
+        leaves = layout.variables(subclusters=send_down(new.input_rows, labels, tree))
+        return found.assign(leaves).assign_coords(node=np.array(tree.paths, object))
+
+    @property
+    def _sampled(self) -> np.ndarray:
+        return choose_rows(self._rows.n_rows, self._predictor.parameters.n_features, None, seed=0)
+
+    def _on_a_sample(self, rows: Blocks, task: Callable[[list[Rows]], Any]) -> Any:
+        return next(take_rows(rows, self._sampled).merge("batches", task).stream())
+
+
+def _with_batches(predictor: Predictor, is_new: np.ndarray, parts: list[Rows]) -> Predictor:
+    effects = (
+        estimate_effects(predictor.parameters, is_new, concatenate(parts)).coefficients * is_new
+    )
+    return predictor.changed(
+        lambda model: replace(model, coefficients=model.coefficients + effects)
+    )
+
+
+def _tree_with_batches(
+    tree: Tree, is_new: np.ndarray, nodes: np.ndarray, parts: list[Rows]
+) -> Tree:
+    """Estimate new batches in each node, from the rows that reach it."""
+    rows, splits = concatenate(parts), {}
+    for node, split in sorted(tree.splits.items()):
+        own = as_in_a_node(rows.take(np.flatnonzero(nodes == node))).of_features(split.features)
+        effects = estimate_effects(split.mixture, is_new, own, _LEAST_ROWS_OF_A_BATCH).coefficients
+        splits[node] = replace(split, model=replace(split.model, coefficients=effects))
+        nodes = descend(rows, nodes, replace(tree, splits={node: splits[node]}))
+    return replace(tree, splits=splits)
+
+
+def _suited_tree(tree: Tree, new: NewRows, mean_offset: float) -> Tree:
+    """Point each split at the new counts' features. Drop those that lack too many."""
+    splits = {}
+    for node, split in tree.splits.items():
+        present = np.flatnonzero((places := new.places[split.features]) >= 0)
+        if _signal_shares(split.mixture, mean_offset)[present].sum() >= _LEAST_SIGNAL:
+            model = _suited(split.model, present, new.is_new_term)
+            splits[node] = replace(split, features=places[present], model=model)
+    if dropped := [tree.paths[node] for node in tree.splits if node not in splits]:
+        warn(
+            f"The counts lack most of the features that divide the node {first_few(dropped)}, so "
+            "rows that reach it get no finer subcluster."
         )
+    return replace(tree, splits=splits)
 
 
 def _predictor_of(result: xr.Dataset) -> Predictor:
@@ -110,12 +175,12 @@ def _predictor_of(result: xr.Dataset) -> Predictor:
     return Predictor(parameters, frames, embedder, axes, landmarks=landmarks)
 
 
-def _suited(parameters: Parameters, new: NewRows) -> Parameters:
+def _suited(parameters: Parameters, present: np.ndarray, is_new_term: np.ndarray) -> Parameters:
     """Leave out the missing features, and make room for the new terms."""
-    coefficients = np.zeros((len(new.present), len(new.is_new_term)))
-    coefficients[:, ~new.is_new_term] = parameters.coefficients[new.present]
-    noise = parameters.noise if parameters.noise.shape[1] == 1 else parameters.noise[:, new.present]
-    arrays = parameters.means[:, new.present], parameters.loadings[:, new.present], noise
+    coefficients = np.zeros((len(present), len(is_new_term)))
+    coefficients[:, ~is_new_term] = parameters.coefficients[present]
+    noise = parameters.noise if parameters.noise.shape[1] == 1 else parameters.noise[:, present]
+    arrays = parameters.means[:, present], parameters.loadings[:, present], noise
     return Parameters(parameters.weights, *map(np.ascontiguousarray, (*arrays, coefficients)))
 
 

@@ -1,23 +1,29 @@
 """A small part of the data that is stored with a result, so that plots need nothing else."""
 
+from dataclasses import replace
+from typing import Any
+
 import numpy as np
 
+from mplnfa_dask.groups.splits import scores_of
+from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
+from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.search_rows import SearchRows
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.model.parameters import Parameters
 
 _MAX_ROWS, _MAX_COLUMNS = 2000, 200
-_MIN_ROWS_PER_CLUSTER = 30
+_MIN_ROWS_PER_CLUSTER, _MIN_ROWS_AMONG_MANY = 30, 8
 
 
 def choose_preview_rows(labels: np.ndarray, seed: int, max_rows: int = _MAX_ROWS) -> np.ndarray:
     """Draw sorted positions, in proportion to the clusters but never missing a rare one."""
     rng, share = np.random.default_rng(seed), min(1.0, max_rows / len(labels))
     members = (np.flatnonzero(labels == cluster) for cluster in np.unique(labels))
-    drawn = [
-        rng.permutation(rows)[: max(round(share * len(rows)), _MIN_ROWS_PER_CLUSTER)]
-        for rows in members
-    ]
+    least = np.clip(
+        max_rows // len(np.unique(labels)) // 2, _MIN_ROWS_AMONG_MANY, _MIN_ROWS_PER_CLUSTER
+    )
+    drawn = [rng.permutation(rows)[: max(round(share * len(rows)), least)] for rows in members]
     return np.sort(np.concatenate(drawn))
 
 
@@ -34,12 +40,11 @@ def choose_preview_columns(parameters: Parameters, mean_offset: float) -> np.nda
 
 
 @single_threaded()
-def take_preview(
-    rows: np.ndarray, columns: np.ndarray, coefficients: np.ndarray, search_rows: SearchRows
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return log counts and principal components, adjusted by the fitted `coefficients`."""
-    if coefficients.size:
-        correction = search_rows.dense.covariates @ (search_rows.coefficients - coefficients).T
-        search_rows = SearchRows(search_rows.dense, search_rows.values + correction, coefficients)
-    values = search_rows.values[np.ix_(rows, columns)]
-    return values.astype(np.float32), search_rows.components[rows].astype(np.float32)
+def take_preview(columns: np.ndarray, predictor: Predictor, parts: list[Rows]) -> dict[str, Any]:
+    """Return the rows' log counts, principal components and embedding, less covariates' effects."""
+    rows = replace(concatenate(parts), known=None)
+    adjusted = SearchRows.of([rows.adjusted(predictor.parameters.coefficients)])
+    found = {"preview": adjusted.values[:, columns], "preview_components": adjusted.components}
+    if predictor.embedder:
+        found["preview_embedding"] = scores_of(rows, predictor.embedder) @ predictor.axes
+    return {name: values.astype(np.float32) for name, values in found.items()}

@@ -16,6 +16,7 @@ from mplnfa_dask.preprocessing.categories import numbered_groups
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.per_row import in_row_order
 from mplnfa_dask.support.arguments import one_of, real_number, seed_from, truth, whole_number
+from mplnfa_dask.support.counts import Counts
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -35,6 +36,14 @@ class Request(ABC):
     log_offset: Any
     covariates: Any
     criterion: str = "bic"
+    is_lazy: bool = False
+    """Whether the run chooses its own features, as `prepare_training` has it."""
+
+    def with_sample_columns(
+        self, counts: Counts, table: pd.DataFrame | None
+    ) -> pd.DataFrame | None:
+        """Add to the `table` that a result is to keep what the counts say of their samples."""
+        return table
 
     @property
     @abstractmethod

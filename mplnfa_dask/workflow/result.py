@@ -12,6 +12,9 @@ import numpy as np
 import xarray as xr
 
 from mplnfa_dask._version import __version__
+from mplnfa_dask.execution.samples import take_rows
+from mplnfa_dask.groups.tree import Tree
+from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.prediction.novelty import Landmarks, reference_table
 from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.fit import Fit
@@ -32,13 +35,21 @@ def predictor_for(fit: Fit, order: np.ndarray | None = None) -> Predictor:
     return Predictor(parameters, shared_frames(parameters) if fit.candidate.is_common else None)
 
 
-def label_rows(run: Run, predictor: Predictor) -> dict[str, Any]:
-    """Make the pass that labels every row, and measures how well it fits."""
+def label_rows(run: Run, predictor: Predictor, known: np.ndarray | None = None) -> dict[str, Any]:
+    """Make the pass that labels every row, unless it is `known`, and measures how well it fits."""
     run.progress.begin("Labelling the observations")
     more: dict[str, type] = {"depth": np.float32, "misfits": np.float32}
     if predictor.embedder:
         more |= {"evidence": np.float64, "levels": np.int16}
-    return assignments(run.data.rows, run.data.unkept_rows, predictor, **more)
+    rows, unkept = (
+        blocks if known is None else blocks.map("prepare", _with_known, blocks.alongside(known))
+        for blocks in (run.data.rows, run.data.unkept_rows)
+    )
+    return assignments(rows, unkept, predictor, **more)
+
+
+def _with_known(rows: Rows, known: np.ndarray) -> Rows:
+    return replace(rows, known=known)
 
 
 def build_result(
@@ -47,33 +58,30 @@ def build_result(
     by_row: dict[str, Any],
     best: Fit,
     fits: Sequence[Fit],
+    tree: Tree,
+    leaves: np.ndarray,
     search_embedding: np.ndarray | None = None,
 ) -> xr.Dataset:
     """Lay out all that is known, given what `label_rows` found."""
     data, request, parameters = run.data, run.request, predictor.parameters
-    labels, search_positions = by_row["labels"], run.search_positions
-    shown = choose_preview_rows(labels[search_positions], request.settings.seed)
-    columns = choose_preview_columns(parameters, data.mean_offset)
-    task = partial(take_preview, shown, columns, parameters.coefficients)
-    previewing = run.search_rows.submit_call("preview", task)
-
     run.progress.begin("Finding markers")
-    markers = find_markers(data, labels, parameters.n_clusters)
-    preview, components = previewing.result()
+    shown = choose_preview_rows(leaves, request.settings.seed)
+    columns = choose_preview_columns(parameters, data.mean_offset)
+    task = partial(take_preview, columns, predictor)
+    previewing = take_rows(data.rows, shown).merge("preview", task).submit_reduce(max)
+    markers = find_markers(data, leaves, tree)
     rest = layout.variables(
         **{name: values for name, values in by_row.items() if name in layout.VARIABLES},
         elbo_trace=list(best.trace),
-        covariate_means=data.centre if len(data.centre) else None,
+        covariate_means=data.recipe.coding.expand(data.codes).mean(axis=0).A1
+        if len(data.centre)
+        else None,
         library_size=data.totals,
         log_offset=data.row_offsets,
-        **_novelty_variables(by_row, search_positions, search_embedding),
-        preview_rows=search_positions[shown],
+        **_novelty_variables(by_row, run.search_positions, search_embedding),
+        preview_rows=shown,
         preview_columns=columns,
-        preview=preview,
-        preview_components=components,
-        preview_embedding=None
-        if search_embedding is None
-        else search_embedding[shown].astype(np.float32),
+        **previewing.result(),
     )
     if predictor.embedder:
         rest |= layout.variables(embedder_axes=predictor.axes)

@@ -1,16 +1,18 @@
 """What every run has: the prepared data, the rows of its search, and its checkpoint."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
 
+import numpy as np
 import xarray as xr
 
 from mplnfa_dask.execution.backend import Backend
-from mplnfa_dask.execution.blocks import Blocks
-from mplnfa_dask.execution.jobs import take_rows
+from mplnfa_dask.execution.waiting import Future
 from mplnfa_dask.inference.kernels.compile import is_first_use
-from mplnfa_dask.inference.search.search_rows import SearchRows, choose_rows
+from mplnfa_dask.inference.search.search_rows import choose_rows
+from mplnfa_dask.inference.search.stability import N_HALVES, mean_jaccard, random_half
 from mplnfa_dask.inference.updates.warm_up import warm_up
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.preprocessing.fingerprint import digest, digest_names
@@ -19,6 +21,17 @@ from mplnfa_dask.storage.checkpoint import Checkpoint
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.progress import Progress
 from mplnfa_dask.workflow.request import Request
+
+
+class Halves(NamedTuple):
+    """Random halves of the sample, and the future of each one's own labels."""
+
+    rows: list[np.ndarray]
+    futures: list[Future]
+
+    def stability(self, labels: np.ndarray, n_clusters: int) -> np.ndarray:
+        found = zip(self.rows, (future.result() for future in self.futures), strict=True)
+        return mean_jaccard(labels, n_clusters, found) if self.rows else np.ones(1)
 
 
 class Run(ABC):
@@ -38,19 +51,24 @@ class Run(ABC):
                 request.normalize,
                 request.normalize_axis,
                 request.top_features,
+                request.is_lazy,
             )
-        self.n_rows, self.n_features = len(counts.observations), len(self.data.recipe.kept)
-        settings = request.settings
+        self.n_rows, settings = len(counts.observations), request.settings
         self.search_positions = choose_rows(
             self.n_rows, self.n_features, settings.sample_size, settings.seed
         )
         self.checkpoint: Checkpoint | None = None
+        self.memo: dict[str, Any] = {}
         if is_first_use():
             self._compile()
 
     @abstractmethod
     def result(self) -> xr.Dataset:
         """Do the work, or what the checkpoint lacks of it, and lay out all that is known."""
+
+    @property
+    def n_features(self) -> int:
+        return len(self.data.recipe.kept)
 
     @property
     def fingerprint(self) -> dict[str, str]:
@@ -60,20 +78,40 @@ class Run(ABC):
     @property
     def identity(self) -> str:
         """A checksum of all that decides the result."""
-        names = map(digest_names, (self.data.observations, self.data.recipe.input_features))
-        levels = self.data.recipe.coding.columns
-        return digest(sorted(self.fingerprint.items()), *self.request.answer_key, *names, levels)
+        return self._identity(self.fingerprint, self.request.answer_key)
 
-    @cached_property
-    def search_rows(self) -> Blocks:
-        """One block, which is kept: the `SearchRows`."""
-        return self._gather().keep()
+    def identity_in(self, format_version: int) -> str:
+        """Return the `identity` that the release with that format gave this run."""
+        return self.identity
 
     def use_checkpoint(self, folder: Location, **options: Any) -> None:
         self.checkpoint = Checkpoint(folder, self.fingerprint, **options)
 
-    def _gather(self) -> Blocks:
-        return take_rows(self.data.rows, self.search_positions).merge("gather", SearchRows.of)
+    def recall(self, name: str) -> dict[str, np.ndarray]:
+        """Return the arrays that were remembered under a name, or none."""
+        if self.checkpoint and (stored := self.checkpoint.recall(name)):
+            return stored
+        return self.remember(name, self.memo[name]) if name in self.memo else {}
+
+    def remember(self, name: str, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        self.memo[name] = arrays
+        if self.checkpoint:
+            self.checkpoint.remember(name, arrays)
+        return arrays
+
+    def on_halves(
+        self, submit: Callable[[np.ndarray], Future], n_clusters: int, strata: np.ndarray | None
+    ) -> Halves:
+        """Start a search of each half, given its positions in the sample."""
+        strata = np.zeros(len(self.search_positions)) if strata is None else strata
+        indexes = range(N_HALVES if n_clusters > 1 else 0)
+        halves = [random_half(strata, index, self.request.settings.seed) for index in indexes]
+        return Halves(halves, [submit(rows) for rows in halves])
+
+    def _identity(self, fingerprint: dict[str, str], answer_key: tuple) -> str:
+        names = map(digest_names, (self.data.observations, self.data.recipe.input_features))
+        levels = self.data.recipe.coding.columns
+        return digest(sorted(fingerprint.items()), *answer_key, *names, levels)
 
     def _compile(self) -> None:
         self.progress.say("This first fit also compiles code, which can take a minute")

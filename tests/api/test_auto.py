@@ -4,15 +4,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
+from mplnfa_dask.inference.search.ladder import levels
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.neighbors import KNeighborsClassifier
 
 from mplnfa_dask import MPLNFA, AutoMPLNFA, InputError, MPLNFASearch, MPLNFAWarning, load, simulate
 from mplnfa_dask.cli import main
-from mplnfa_dask.inference.search.ladder import levels
 from mplnfa_dask.inference.search.stability import mean_jaccard
 from mplnfa_dask.storage import results
-from mplnfa_dask.workflow import grid_run, ladder_run
+from mplnfa_dask.workflow import cluster_run, grid_run
 from tests.dense import dense_elbo
 
 WIDE = {"n_features": 40, "n_factors": 2, "model": "CCU", "mean": 1.5, "offset_sd": 0.4}
@@ -117,7 +117,7 @@ def test_workers_chunks_and_lazy_details_change_nothing(groups, client, monkeypa
 def test_another_level_does_not_repeat_the_search(groups, monkeypatch):
     fit = AutoMPLNFA().fit(groups[0])
     third = fit.levels_[3]
-    monkeypatch.setattr(ladder_run, "embed", None)
+    monkeypatch.setattr(cluster_run, "embed", None)
     monkeypatch.setattr(levels, "find_levels", None)
     assert ari(third, fit.set_params(n_clusters=3, model="CCU").fit(groups[0]).labels_) > 0.95
     assert fit.choices_["reason"]["clusters"] == "As asked. The data suggest 4."
@@ -134,12 +134,12 @@ def test_the_command_resumes_and_takes_another_level(groups, tmp_path, monkeypat
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(ladder_run, "label_rows", interrupt)
+        patch.setattr(cluster_run, "label_rows", interrupt)
         assert main(command) == 130
-    monkeypatch.setattr(ladder_run, "embed", None)
+    monkeypatch.setattr(cluster_run, "embed", None)
     monkeypatch.setattr(levels, "find_levels", None)
     with monkeypatch.context() as patch:
-        patch.setattr(ladder_run, "fit_level", None)
+        patch.setattr(cluster_run, "fit_level", None)
         assert main(command) == 0
     assert "Clusters: 4. Of the levels" in capsys.readouterr().out
     assert "Why level 4" in (tmp_path / "out/report.html").read_text(encoding="utf-8")

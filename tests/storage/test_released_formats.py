@@ -15,7 +15,7 @@ from mplnfa_dask import MPLNFA, load
 from mplnfa_dask.cli import main
 from mplnfa_dask.execution import jobs
 from mplnfa_dask.inference.search import fit as fitting
-from mplnfa_dask.workflow import ladder_run
+from mplnfa_dask.workflow import cluster_run
 
 FIT = [
     *("fit", "counts.csv", "--samples", "samples.csv", "--covariates", "batch,age"),
@@ -70,7 +70,7 @@ def test_results_and_checkpoints_of_format_2_open(monkeypatch):
     np.testing.assert_allclose(embedding, auto.to_xarray()["embedding"], atol=0.05)
 
     for step in ("embed", "fit_level"):
-        monkeypatch.setattr(ladder_run, step, None)
+        monkeypatch.setattr(cluster_run, step, None)
     assert main([*CLUSTER, "--overwrite"]) == 0
     assert load("auto").elbo_ == pytest.approx(auto.elbo_, rel=1e-8)
 

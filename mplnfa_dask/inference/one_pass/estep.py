@@ -123,10 +123,10 @@ def solve(
             *arrays, *model, memory, is_wanted, z, accuracy.tolerance, joint, scores, sums
         )
 
-    sums, is_double = _blank_sums(parameters, with_sums), memory.is_stiff | is_exact
+    sums, is_double = _blank_sums(dense, parameters, with_sums), memory.is_stiff | is_exact
     while not is_double.all() and (failed := settled(dense.single, ~is_double)).any():
         memory.is_stiff[failed] = is_double[failed] = True
-        sums = _blank_sums(parameters, with_sums)
+        sums = _blank_sums(dense, parameters, with_sums)
     n_unsettled = int(settled(dense.double, is_double).sum()) if is_double.any() else 0
     subtract_fitted(sums.gradient, sums.curvature, parameters.loadings)
     z, evidence, log_certainty = responsibilities(joint, accuracy.reach, memory.leaders)
@@ -155,8 +155,8 @@ def _locate(
     return joint
 
 
-def _blank_sums(parameters: Parameters, is_wanted: bool) -> ScoringSums:
-    size = 1 + parameters.n_factors + parameters.coefficients.shape[1]
+def _blank_sums(dense: DenseRows, parameters: Parameters, is_wanted: bool) -> ScoringSums:
+    size = 1 + parameters.n_factors + dense.covariates.shape[1]
     g, d, n_pairs = parameters.n_clusters * is_wanted, parameters.n_features, size * (size + 1) // 2
     shapes = (g, d, size), (g, d, n_pairs), (g, d, size), (g, d), (g, d), (g, n_pairs)
     return ScoringSums._make(map(np.zeros, shapes))

@@ -21,6 +21,17 @@ def row_weights(known: np.ndarray) -> np.ndarray:
     return np.where(known < 0, _UNLABELLED_WEIGHT, 1.0)
 
 
+def _n_bytes(part: Any) -> int:
+    return part.data.nbytes + part.indices.nbytes if scipy.sparse.issparse(part) else part.nbytes
+
+
+def _effects(covariates: Any, coefficients: np.ndarray) -> np.ndarray:
+    if not scipy.sparse.issparse(covariates):
+        return covariates @ coefficients.T
+    used = np.unique(covariates.indices)
+    return covariates[:, used] @ np.ascontiguousarray(coefficients[:, used].T)
+
+
 @dataclass(frozen=True, eq=False)
 class DenseRows:
     """Dense observations, ready for the kernels.
@@ -32,7 +43,9 @@ class DenseRows:
         log(y + ½) − o: all that the kernels need to know of the offsets.
     constants : ndarray of shape (n,)
         The part of each row's bound that no parameter changes.
-    covariates : ndarray of shape (n, p)
+    covariates : ndarray or scipy.sparse.csr_matrix of shape (n, p)
+        The kernels take sums for dense ones. Sparse ones, which may be thousands, have their
+        effects estimated elsewhere.
     known : ndarray of shape (n,), or None
         The cluster that a row is held in, or −1.
     """
@@ -40,7 +53,7 @@ class DenseRows:
     counts: np.ndarray
     logs: np.ndarray
     constants: np.ndarray
-    covariates: np.ndarray
+    covariates: Any
     known: np.ndarray | None = None
 
     def __len__(self) -> int:
@@ -69,8 +82,12 @@ class DenseRows:
         """Treat the covariates' effects, with `coefficients` of shape (d, p), as offsets."""
         if not coefficients.size:
             return self
-        effects = self.covariates @ coefficients.T
-        return replace(self, logs=np.subtract(self.logs, effects, out=effects))
+        effects = _effects(self.covariates, coefficients)
+        is_sparse = scipy.sparse.issparse(self.covariates)
+        covariates = np.empty((len(self), 0)) if is_sparse else self.covariates
+        return replace(
+            self, logs=np.subtract(self.logs, effects, out=effects), covariates=covariates
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,16 +105,33 @@ class Rows:
 
     counts: Any
     offsets: tuple[np.ndarray, ...]
-    covariates: np.ndarray
+    covariates: Any
     known: np.ndarray | None = None
 
     def __len__(self) -> int:
         return self.counts.shape[0]
 
     def __sizeof__(self) -> int:
-        counts = self.counts
-        parts = (counts.data, counts.indices) if scipy.sparse.issparse(counts) else (counts,)
-        return sum(part.nbytes for part in (*parts, *self.offsets, self.covariates))
+        return sum(map(_n_bytes, (self.counts, *self.offsets, self.covariates)))
+
+    @property
+    def depths(self) -> np.ndarray:
+        """Each row's mean log offset, of shape (n,)."""
+        return sum((term.mean(axis=-1) for term in self.offsets), np.zeros(len(self)))
+
+    def of_features(self, columns: np.ndarray) -> Self:
+        if np.array_equal(columns, np.arange(self.counts.shape[1])):
+            return self
+        offsets = (x if x.shape == (len(self), 1) else x[..., columns] for x in self.offsets)
+        return replace(self, counts=self.counts[:, columns], offsets=tuple(offsets))
+
+    def adjusted(self, coefficients: np.ndarray) -> Self:
+        """Turn the covariates' effects, with `coefficients` of shape (d, p), into offsets."""
+        offsets = (_effects(self.covariates, coefficients),) if coefficients.size else ()
+        return replace(self, offsets=self.offsets + offsets, covariates=np.empty((len(self), 0)))
+
+    def dense_counts(self) -> np.ndarray:
+        return self.counts.toarray() if scipy.sparse.issparse(self.counts) else self.counts
 
     def take(self, rows: np.ndarray | slice) -> Self:
         offsets = tuple(term[rows] if term.ndim == 2 else term for term in self.offsets)
@@ -106,8 +140,7 @@ class Rows:
 
     def dense(self) -> DenseRows:
         """Make all rows dense."""
-        dense = self.counts.toarray() if scipy.sparse.issparse(self.counts) else self.counts
-        counts = np.array(dense, dtype=np.float64, order="C")
+        counts = np.array(self.dense_counts(), dtype=np.float64, order="C")
         by_row, by_feature = np.zeros(len(counts)), np.zeros(counts.shape[1])
         by_entry = []
         for term in self.offsets:
@@ -120,7 +153,9 @@ class Rows:
         logs, constants = logs_and_constants(counts, by_row, by_feature)
         for term in by_entry:
             logs -= term
-        covariates = np.array(self.covariates, np.float64, order="C")
+        covariates = self.covariates
+        if not scipy.sparse.issparse(covariates):
+            covariates = np.array(covariates, np.float64, order="C")
         return DenseRows(counts, logs, constants, covariates, self.known)
 
     def dense_parts(self) -> Iterator[DenseRows]:
@@ -135,6 +170,8 @@ class Rows:
 
 def concatenate(parts: list[Rows]) -> Rows:
     def joined(pieces: Any) -> Any:
+        if len(pieces) == 1:
+            return pieces[0]
         if any(map(scipy.sparse.issparse, pieces)):
             return scipy.sparse.vstack(list(map(scipy.sparse.csr_matrix, pieces)), format="csr")
         return None if pieces[0] is None else np.concatenate(pieces)

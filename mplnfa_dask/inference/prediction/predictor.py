@@ -9,7 +9,6 @@ import numpy as np
 from mplnfa_dask.inference.one_pass.estep import EXACT, ROUGH, blank_memory, solve
 from mplnfa_dask.inference.one_pass.rows import DenseRows, Rows
 from mplnfa_dask.inference.prediction.novelty import Landmarks, misfits
-from mplnfa_dask.inference.search.ladder.levels import classify
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.model.parameters import Parameters
 
@@ -71,6 +70,12 @@ def predict_rows(
         name: np.concatenate([part[name] for part in parts]).astype(dtype, copy=False)
         for name, dtype in fields.items()
     }
+
+
+def classify(classifiers: Sequence[np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Return the labels of `points` under each of L tables of shape (G, 1 + K), as (m, L)."""
+    labels = [(points @ table[:, 1:].T + table[:, 0]).argmax(axis=1) for table in classifiers]
+    return np.array(labels, np.int16).T
 
 
 def _predict(

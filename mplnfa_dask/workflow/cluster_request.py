@@ -8,22 +8,23 @@ import numpy as np
 import pandas as pd
 
 from mplnfa_dask.errors import InputError, first_few
-from mplnfa_dask.inference.search.ladder.survey import MIN_FEATURES_FOR_DEPTH
+from mplnfa_dask.groups.rules import MIN_FEATURES_FOR_DEPTH, N_FEATURES
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.family import EVERY_MODEL
 from mplnfa_dask.preprocessing.categories import in_natural_order, numbered_groups
 from mplnfa_dask.preprocessing.checked import CheckedCounts, are_zeros_data
-from mplnfa_dask.preprocessing.covariates import read_covariates
+from mplnfa_dask.preprocessing.covariates import level_name, read_covariates
+from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.offsets import Offsets
 from mplnfa_dask.preprocessing.per_row import MATCHED
+from mplnfa_dask.storage.study import same_within
 from mplnfa_dask.support.arguments import one_of
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.ordering import natural_key
 from mplnfa_dask.workflow.request import CHECKS, Request, check_sizes, one_column, optional
 
-MAX_FEATURES, MAX_FACTORS, ROWS_PER_FACTOR = 500, 25, 10
 _SEARCH_ENTRIES, _MIN_ROWS, _MAX_ROWS = 6_000_000, 3000, 20_000
 _MAX_LABELS = 500
 _NO_LABEL = re.compile(
@@ -36,24 +37,30 @@ _NO_LABEL = re.compile(
 _CHECKS: dict[str, Any] = CHECKS | {
     "n_clusters": optional(1),
     "n_factors": optional(1),
+    "max_depth": optional(1),
     "model": lambda name, value: value if value is None else one_of(name, value, EVERY_MODEL),
     "normalize": lambda name, value: one_of(name, value, ("auto", *NORMALIZATIONS)),
 }
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class LadderRequest(Request):
+class ClusterRequest(Request):
     """`n_clusters`, `n_factors` and `model` are None where they are to be chosen.
 
     Attributes
     ----------
     known : ndarray of shape (n,), or None
         Each row's place among `known_names`, or −1.
+    samples : pandas.Categorical, or None
+        Each row's sample in a study.
     """
 
     n_clusters: int | None
     n_factors: int | None
+    n_features: int
     model: str | None
+    max_depth: int | None
+    samples: pd.Categorical | None
     why_normalised: str
     known: np.ndarray | None
     known_names: tuple[str, ...]
@@ -66,11 +73,12 @@ class LadderRequest(Request):
         log_offset: Any = None,
         covariates: Any = None,
         known_labels: Any = None,
+        sample_column: Any = None,
     ) -> Self:
         given = {
             name: check(name, params[name]) for name, check in _CHECKS.items() if name in params
         }
-        n, d = counts.shape[0], min(counts.shape[1], given["top_features"] or MAX_FEATURES)
+        n, d = counts.shape[0], min(counts.shape[1], given["top_features"] or N_FEATURES)
         size = given["sample_size"] or int(np.clip(_SEARCH_ENTRIES // d, _MIN_ROWS, _MAX_ROWS))
         known, names = _read_known(known_labels, counts.observations)
         n_clusters = given["n_clusters"] or len(names) or None
@@ -89,7 +97,11 @@ class LadderRequest(Request):
             ),
             normalize=normalize,
             normalize_axis=given["normalize_axis"],
-            top_features=d,
+            top_features=None,
+            is_lazy=True,
+            n_features=d,
+            max_depth=given["max_depth"],
+            samples=_read_samples(sample_column, counts),
             stored=given,
             log_offset=log_offset,
             covariates=covariates,
@@ -113,15 +125,28 @@ class LadderRequest(Request):
             known = np.array([*self.known_names, ""], object)[self.known[is_used]]
         log_offset = Offsets.unchecked(self.log_offset, counts).of_rows(is_used)
         covariates = None if self.covariates is None else self.covariates[is_used]
-        return used, self.of(self.stored, used, log_offset, covariates, known)
+        samples = None if self.samples is None else self.samples[is_used]
+        return used, self.of(self.stored, used, log_offset, covariates, known, samples)
+
+    def with_sample_columns(
+        self, counts: Counts, table: pd.DataFrame | None
+    ) -> pd.DataFrame | None:
+        if self.samples is None:
+            return table
+        own = same_within(counts.table, self.samples.codes)
+        if table is None:
+            return own if own.shape[1] else None
+        return table.assign(**{str(name): own[name].array for name in own if name not in table})
 
     @property
     def search_key(self) -> tuple:
-        return "ladder", self.settings.key, self.n_factors, self.known
+        return "groups", self.settings.key, self.n_features, self.n_factors, self.known
 
     @property
     def answer_key(self) -> tuple:
-        return self.n_clusters, self.model, self.known_names
+        samples = self.samples
+        study = None if samples is None else digest(samples.codes, list(samples.categories))
+        return self.n_clusters, self.model, self.known_names, self.max_depth, study
 
 
 def _normalisation(given: dict[str, Any], counts: Counts, log_offset: Any) -> tuple[str, str]:
@@ -151,6 +176,22 @@ def _as_meant(covariates: Any, observations: pd.Index) -> pd.DataFrame:
         table[name] = in_natural_order(table[name]).array
     table.attrs = {MATCHED: True}
     return table
+
+
+def _read_samples(given: Any, counts: Counts) -> pd.Categorical | None:
+    """Return each row's sample, which by default is its source if there are several."""
+    if given is None and counts.sources is None:
+        return None
+    values = counts.sources if given is None else given
+    column = one_column(values, counts.observations, "sample_column")
+    if (is_missing := column.isna().to_numpy()).any():
+        raise InputError(
+            f"sample_column (--sample-column) is missing for "
+            f"{first_few(counts.observations[is_missing])}. Give every observation its sample."
+        )
+    codes, found = pd.factorize(column)
+    texts = np.array([*map(level_name, found)], object)
+    return pd.Categorical(texts[codes], sorted(set(texts), key=natural_key))
 
 
 def _read_known(labels: Any, observations: pd.Index) -> tuple[np.ndarray | None, tuple[str, ...]]:

@@ -1,0 +1,1 @@
+"""Finding the groups in a sample of rows. Start reading at `search`."""

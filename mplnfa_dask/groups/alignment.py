@@ -1,0 +1,93 @@
+"""Tell a batch's effect from its make-up, by comparing like with like.
+
+A factor model takes all that a batch's mean has for its effect, and so also its shares of the
+groups. Here the effect within the factors is measured again inside ever finer groups.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import entr
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.design import Covariate, membership
+from mplnfa_dask.groups.mixture import centres_of, k_means
+
+_FINER_AND_FINER = (2, 3, 4, 6, 8, 12, 16, 24)
+
+
+class Alignment(NamedTuple):
+    shifts: list[np.ndarray]
+    """For each covariate, what its effects lack, of shape (levels, K)."""
+    points: np.ndarray
+    """Less those, and less each group's own response; of shape (n, K)."""
+    misfit: float
+
+
+def align(
+    points: np.ndarray, design: Sequence[Covariate], effects: Sequence[np.ndarray], axes: np.ndarray
+) -> Alignment:
+    """Align `points`, which are on the orthonormal `axes`, of shape (d, K), of the features.
+
+    One attempt trusts the `effects`, each of shape (levels, d), and suits a strong batch. The
+    other takes all of them that lies along the axes for make-up, and suits uneven samples.
+    """
+    attempts = (
+        _refine(points, design, effects, axes, [-share * table @ axes for table in effects])
+        for share in (0, 1)
+    )
+    return min(attempts, key=lambda attempt: attempt.misfit)
+
+
+def _refine(
+    points: np.ndarray,
+    design: Sequence[Covariate],
+    effects: Sequence[np.ndarray],
+    axes: np.ndarray,
+    starts: list[np.ndarray],
+) -> Alignment:
+    shifts, (n, k) = list(starts), points.shape
+    aligned = shifted = points - sum(map(Covariate.spread, design, shifts))
+    labels = np.zeros(n, int)
+    for n_groups in (size for size in _FINER_AND_FINER if 2 * size * rules.ROWS_PER_PIECE <= n):
+        labels = k_means(aligned, n_groups)
+        for index, covariate in enumerate(design):
+            shifted = shifted + covariate.spread(shifts[index] - starts[index])
+            further = _shift_within(shifted, covariate, labels)
+            shifted, shifts[index] = shifted - covariate.spread(further), starts[index] + further
+        aligned = shifted
+        for covariate, table, shift in zip(design, effects, shifts, strict=True):
+            common = table + shift @ axes.T
+            aligned = aligned - _own_responses(aligned, covariate, labels, common)
+    within = shifted - centres_of(shifted, labels)[labels]
+    scatter = within.T.astype(float) @ within / n + (1e-3 * within.var() + 1e-12) * np.eye(k)
+    misfit = np.linalg.slogdet(scatter)[1] / 2 + entr(np.bincount(labels) / n).sum()
+    return Alignment(shifts, aligned, misfit)
+
+
+def _shift_within(points: np.ndarray, covariate: Covariate, labels: np.ndarray) -> np.ndarray:
+    """Regress on the groups and the covariate at once, by eliminating the levels first."""
+    members = membership(labels)
+    overlap, sums = covariate.sums(members.toarray()).astype(float), covariate.sums(points)
+    shares = (overlap / covariate.weights).T
+    system = np.diag(np.bincount(labels)) - shares @ overlap
+    centres = np.linalg.solve(system, members.T @ points - shares @ sums)
+    return ((sums - overlap @ centres) / covariate.weights).astype(np.float32)
+
+
+def _own_responses(
+    points: np.ndarray, covariate: Covariate, labels: np.ndarray, common: np.ndarray
+) -> np.ndarray:
+    """Return each row's share of its group's own response, which `common` keeps within bounds.
+
+    Without a bound, two types that come from different samples would pass for one.
+    """
+    own = covariate.within(labels)
+    responses = own.sums(points - centres_of(points, labels)[labels]) / own.weights
+    if covariate.n_levels > 1:
+        common = common - np.average(common, axis=0, weights=covariate.weights[:, 0])
+    responses = own.spread(responses)
+    limits = rules.OWN_RESPONSE * np.abs(covariate.spread(np.linalg.norm(common, axis=1)[:, None]))
+    lengths = np.linalg.norm(responses, axis=1, keepdims=True)
+    return responses * np.minimum(1, limits / (lengths + 1e-12))

@@ -1,0 +1,94 @@
+"""Place rows on the axes of one factor model, with depth and the covariates taken out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.alignment import align
+from mplnfa_dask.groups.design import Covariate
+from mplnfa_dask.groups.factors import fit_factors
+from mplnfa_dask.inference.one_pass.rows import Rows
+from mplnfa_dask.model.common import unknown_covariance
+from mplnfa_dask.model.parameters import Parameters, principal_axes
+
+# An axis that centring shortens to less than this share is the depth's, and is not searched.
+_LEAST_SIGNAL = 0.4
+
+
+@dataclass(frozen=True, eq=False)
+class Embedding:
+    """A factor model of some features, and the rows that it was fitted to.
+
+    Attributes
+    ----------
+    features : ndarray of shape (d,)
+        Positions among all features.
+    model : Parameters
+        With one cluster, and its factors by falling variance.
+    points : ndarray of shape (n, K)
+        The rows' log rates on principal axes. An axis of depth is all zero.
+    blurred : ndarray of shape (n, K)
+        The points, each moved at random by what the counts leave unknown. Few and low counts
+        leave gaps between their values, and these have none.
+    """
+
+    features: np.ndarray
+    model: Parameters
+    points: np.ndarray
+    blurred: np.ndarray
+
+
+def embed(
+    rows: Rows,
+    design: Sequence[Covariate],
+    features: np.ndarray,
+    max_factors: int,
+    counts_factors: bool = True,
+) -> Embedding:
+    """Fit a factor model to the `features` of `rows`."""
+    rows = rows.of_features(features)
+    counts = np.ascontiguousarray(rows.dense_counts(), np.float32)
+    offsets = sum((term.astype(np.float32) for term in rows.offsets), np.zeros((1, 1), np.float32))
+    fit = fit_factors(counts, offsets, design, max_factors, counts_factors)
+    directions, lengths = principal_axes(fit.loadings.astype(np.float64))
+    scores = aligned = fit.scores @ (fit.loadings.T @ directions) / (lengths + 1e-12)
+    means, coefficients = fit.means.astype(np.float64), [np.empty((0, len(features)))]
+    if design:
+        points, axes = (scores * lengths).astype(np.float32), directions.astype(np.float32)
+        shifts, points, _ = align(points, design, fit.effects, axes)
+        aligned = (points - points.mean(axis=0)) / (lengths + 1e-12)
+        means += directions @ points.mean(axis=0)
+        for covariate, effects, shift in zip(design, fit.effects, shifts, strict=True):
+            baseline, by_term = covariate.as_terms(effects + shift @ directions.T)
+            means += baseline
+            coefficients.append(by_term)
+    arrays = means[None], (directions * lengths)[None], fit.noise[None], np.vstack(coefficients).T
+    model = Parameters(np.ones(1), *(np.array(x, np.float64, order="C") for x in arrays))
+
+    axes, is_signal = axes_of(model, rows)
+    draws = np.random.default_rng(0).standard_normal(scores.shape)
+    blurred = aligned + draws @ np.linalg.cholesky(unknown_covariance(scores)).T
+    return Embedding(features, model, aligned @ (axes * is_signal), blurred @ (axes * is_signal))
+
+
+def axes_of(model: Parameters, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
+    """Return what turns scores into points, of shape (K, K), and which axes are not of depth.
+
+    A library's size is a curved function of the factors. What its offset gets wrong moves all
+    features alike, and would bend one group into several.
+    """
+    (loadings,) = model.loadings
+    has_depth = rows.depths.std() > 1e-6 and model.n_features >= rules.MIN_FEATURES_FOR_DEPTH
+    centred = loadings - has_depth * loadings.mean(axis=0)
+    directions, lengths = principal_axes(centred)
+    axes = centred.T @ directions
+    return axes, lengths**2 > _LEAST_SIGNAL * np.linalg.norm(loadings @ axes, axis=0)
+
+
+def with_fewer_factors(model: Parameters, n_factors: int) -> Parameters:
+    """Hand the weakest factors to the noise."""
+    kept, dropped = np.split(model.loadings, [n_factors], axis=2)
+    noise = model.noise + np.square(dropped).sum(axis=2)
+    return replace(model, loadings=np.ascontiguousarray(kept), noise=noise)

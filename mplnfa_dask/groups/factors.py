@@ -1,0 +1,212 @@
+"""One Poisson-log normal factor model, fitted roughly at a cost of K a count instead of K².
+
+The posterior of a row's factors is taken to be diagonal. The scores, the loadings and the
+covariates' effects then take turns in scaled gradient steps, each a few matrix products.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.design import Covariate, residuals
+from mplnfa_dask.inference.stopping import stop_if_abandoned
+from mplnfa_dask.model.prior import LOADING_PRECISION, NOISE_GUESS, NOISE_WEIGHT
+
+_MIN_FACTORS, _N_COUNTING_ROUNDS, _SPARE_AXES = 2, 8, 8
+_MIN_START_NOISE, _MIN_NOISE = 0.05, 1e-3
+
+
+@dataclass(eq=False)
+class Factors:
+    """x = means + effects + scores @ loadings.T + noise, all as float32.
+
+    Attributes
+    ----------
+    means, noise : ndarray of shape (d,)
+    loadings : ndarray of shape (d, K)
+    scores : ndarray of shape (n, K)
+    effects : list of ndarray
+        One of shape (levels, d) for each covariate.
+    """
+
+    means: np.ndarray
+    loadings: np.ndarray
+    noise: np.ndarray
+    scores: np.ndarray
+    effects: list[np.ndarray]
+
+
+def fit_factors(
+    counts: np.ndarray,
+    offsets: np.ndarray,
+    design: Sequence[Covariate],
+    max_factors: int,
+    counts_them: bool,
+) -> Factors:
+    """Fit `counts`, of shape (n, d), with `offsets` that broadcast to it.
+
+    If it `counts_them`, the model has only those of `max_factors` that are stronger than noise.
+    """
+    model, log_w = _start(counts, offsets, design, max_factors, counts_them)
+    unknown = np.zeros_like(model.scores)
+    for _ in range(rules.N_SWEEPS):
+        stop_if_abandoned()
+        fitted = model.scores @ model.loadings.T
+        fitted += model.means
+        fitted += offsets
+        for covariate, effects in zip(design, model.effects, strict=True):
+            fitted += covariate.spread(effects)
+        q = np.square(model.loadings) @ unknown.mean(axis=0)
+        # The letters are those of the E-step. `target` is where log w would be without ε.
+        w = np.exp(log_w)
+        a = 1 / (1 + model.noise * w)
+        h, target = w * a, fitted
+        target += a * (model.noise + a * q) / 2
+        e = a * (counts - w) + h * (log_w - target)
+
+        before = e.copy()
+        unknown = _step_scores(model, e, h)
+        _step_loadings(model, e, h, unknown)
+        for covariate, effects in zip(design, model.effects, strict=True):
+            _step_effects(covariate, effects, e, h)
+        # Each step lowered e by h times its change in the fitted values.
+        target += (before - e) / h + model.noise * e
+        log_w += np.clip(target - log_w, -3, 1)
+        np.maximum(log_w, -20, out=log_w)
+        _step_noise(model, e, h, q)
+        unknown = _standardise(model, unknown, h.mean(axis=0))
+    return model
+
+
+def _start(
+    counts: np.ndarray,
+    offsets: np.ndarray,
+    design: Sequence[Covariate],
+    max_factors: int,
+    counts_them: bool,
+) -> tuple[Factors, np.ndarray]:
+    """Return a Gaussian factor model of the log counts, and a guess at the log rates."""
+    shift = offsets.mean()
+    expected = np.exp(np.clip(offsets - shift, -30, 30)) + np.zeros_like(counts)
+    rates = (counts.sum(axis=0) + 0.5) / expected.sum(axis=0)
+    expected *= rates
+    effects = []
+    for covariate in design:
+        effects.append(np.zeros((covariate.n_levels, len(rates)), np.float32))
+        if covariate.n_levels > 1:
+            seen, due = (covariate.sums(x) + rules.LEVEL_RIDGE for x in (counts, expected))
+            effects[-1] += np.log(seen / due)
+            expected *= np.exp(covariate.spread(effects[-1]))
+    logs = residuals(np.log((counts + 1) / (expected + 1)), design)
+    loadings, noise = _gaussian_factors(logs, max_factors, counts_them)
+    scaled = loadings / noise[:, None]
+    scores = logs @ (scaled @ np.linalg.inv(np.eye(scaled.shape[1]) + loadings.T @ scaled))
+    noise = np.maximum(noise, _MIN_START_NOISE)
+    means = np.log(rates) - shift - (np.square(loadings).sum(axis=1) + noise) / 2
+    means, loadings, noise, scores = (
+        x.astype(np.float32) for x in (means, loadings, noise, scores)
+    )
+    weight = expected / (1 + expected)
+    log_w = np.log((counts + 1) * weight + 1e-8)
+    return Factors(means, loadings, noise, scores, effects), log_w
+
+
+def _gaussian_factors(
+    logs: np.ndarray, max_factors: int, counts_them: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Alternate between the leading axes against the noise, and the noise that they leave."""
+    n, d = logs.shape
+    covariance = logs.T @ logs / n if n > d else None
+    variances = np.square(logs).mean(axis=0) + 1e-6
+    # The largest eigenvalue of the correlations of pure noise, by Marchenko and Pastur.
+    edge, noise = (1 + np.sqrt(d / n)) ** 2 * counts_them, variances
+    width = min(d, max_factors + _SPARE_AXES)
+    images = np.random.default_rng(0).standard_normal((d, width), np.float32)
+    for _ in range(_N_COUNTING_ROUNDS):
+        spreads, axes = np.sqrt(noise)[:, None], np.linalg.qr(images)[0]
+        scaled = axes / spreads
+        images = logs.T @ (logs @ scaled) / n if covariance is None else covariance @ scaled
+        images /= spreads
+        values, rotation = (x[..., ::-1] for x in np.linalg.eigh(axes.T @ images))
+        k = min(max((values > edge).sum(), _MIN_FACTORS) if counts_them else d, max_factors)
+        loadings = spreads * axes @ rotation[:, :k] * np.sqrt(np.maximum(values[:k] - 1, 1e-3))
+        noise = np.maximum(variances - np.square(loadings).sum(axis=1), 0.02 * variances)
+    return loadings, noise
+
+
+def _step_scores(model: Factors, e: np.ndarray, h: np.ndarray) -> np.ndarray:
+    """Move each row to its best point along a scaled gradient. Return the scores' variances."""
+    variances = 1 / (1 + h @ np.square(model.loadings))
+    gradient = e @ model.loadings - model.scores
+    model.scores += _descend(gradient, variances, 1.0, model.loadings, e, h)
+    return variances
+
+
+def _step_loadings(model: Factors, e: np.ndarray, h: np.ndarray, unknown: np.ndarray) -> None:
+    regressors = np.column_stack([np.ones(len(e), np.float32), model.scores])
+    ridge = np.pad(h.T @ unknown + LOADING_PRECISION, ((0, 0), (1, 0)), constant_values=1e-3)
+    gradient = e.T @ regressors
+    gradient[:, 1:] -= ridge[:, 1:] * model.loadings
+    variances = 1 / (h.T @ np.square(regressors) + ridge)
+    step = _descend(gradient, variances, ridge, regressors, e.T, h.T)
+    model.means += step[:, 0]
+    model.loadings += step[:, 1:]
+
+
+def _descend(
+    gradient: np.ndarray,
+    variances: np.ndarray,
+    ridge: np.ndarray | float,
+    regressors: np.ndarray,
+    e: np.ndarray,
+    h: np.ndarray,
+) -> np.ndarray:
+    """Search a line for each row of `e`, update `e`, and return the steps."""
+    direction = gradient * variances
+    change = np.matmul(direction, regressors.T, out=np.empty_like(e))
+    pull = h * change
+    curvature = np.einsum("ij,ij->i", pull, change) + (ridge * np.square(direction)).sum(axis=1)
+    lengths = (gradient * direction).sum(axis=1) / (curvature + 1e-20)
+    # The quadratic holds only so far.
+    lengths = np.minimum(lengths, 2 / (np.abs(direction).max(axis=1) + 1e-20))[:, None]
+    pull *= lengths
+    e -= pull
+    return lengths * direction
+
+
+def _step_effects(covariate: Covariate, effects: np.ndarray, e: np.ndarray, h: np.ndarray) -> None:
+    """Take Newton's step under a normal prior, whose variance is estimated by moments."""
+    information = covariate.sums(h, power=2)
+    evidence = covariate.sums(e) + information * effects
+    excess, weight = np.square(evidence) - information, np.square(information)
+    variance = max(excess.sum(dtype=float) / (weight.sum(dtype=float) + 1e-20), 1e-4)
+    step = np.clip(evidence / (information + 1 / float(variance)) - effects, -1, 1)
+    effects += step
+    e -= h * covariate.spread(step)
+
+
+def _step_noise(model: Factors, e: np.ndarray, h: np.ndarray, q: np.ndarray) -> None:
+    noise, squares = model.noise, np.einsum("ij,ij->j", h, h)
+    slope = np.einsum("ij,ij->j", e, e) - h.sum(axis=0) + squares * q
+    slope += NOISE_WEIGHT * (NOISE_GUESS / noise - 1) / noise
+    curvature = squares + h.sum(axis=0) / 2
+    curvature += NOISE_WEIGHT * np.maximum(NOISE_GUESS / noise, 1) / noise**2
+    model.noise = np.maximum(
+        noise + np.clip(slope / curvature, -noise / 2, noise + 0.1), _MIN_NOISE
+    )
+
+
+def _standardise(model: Factors, unknown: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Make the factors standard, on the axes on which their posterior is most nearly diagonal."""
+    centre = model.scores.mean(axis=0)
+    model.means += model.loadings @ centre
+    scores = (model.scores - centre).astype(np.float64)
+    root = np.linalg.cholesky(scores.T @ scores / len(scores) + np.diag(unknown.mean(axis=0)))
+    loadings = model.loadings @ root
+    rotation = np.linalg.eigh(loadings.T * information @ loadings)[1][:, ::-1]
+    to_scores = (np.linalg.inv(root).T @ rotation).astype(np.float32)
+    model.loadings = (loadings @ rotation).astype(np.float32)
+    model.scores = (model.scores - centre) @ to_scores
+    return unknown @ np.square(to_scores)

@@ -1,0 +1,69 @@
+"""Choose the features that vary together: a group shows in many at once, and noise does not."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.ndimage import median_filter
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.design import Covariate, read_design, residuals
+from mplnfa_dask.inference.kernels.sparse import transposed_product
+from mplnfa_dask.inference.one_pass.log_counts import LogCounts
+from mplnfa_dask.inference.one_pass.rows import Rows
+
+_MIN_DETECTED, _TREND_WINDOW, _N_ITERATIONS = 3, 101, 4
+_MAX_COUNTS = 16_000_000
+
+
+def shared_features(rows: Rows, n_levels: Sequence[int], n_kept: int) -> np.ndarray:
+    """Return the sorted positions of the features that the leading components explain most of.
+
+    Log counts are scaled by the spread that is usual at their mean, and lose what depth and the
+    covariates explain.
+    """
+    if (width := rows.counts.shape[1]) <= n_kept:
+        return np.arange(width)
+    counts = rows.counts.data if scipy.sparse.issparse(rows.counts) else rows.counts
+    if (step := -(-np.count_nonzero(counts) // _MAX_COUNTS)) > 1:
+        rows = rows.take(np.arange(0, len(rows), step))
+    n, depths, design = len(rows), rows.depths, read_design(rows.covariates, n_levels)
+    logs, moments = LogCounts.of(rows, depths.mean()), np.zeros((1, width, 3))
+    logs.add_moments(np.zeros(n), moments)
+    scales = _inverse_spreads(moments[0], n)
+    values = logs.values.astype(np.float32) * scales[logs.columns]
+
+    nuisances = [*design, Covariate.of(scipy.sparse.csr_matrix(depths[:, None]), is_number=True)]
+    k = max(1, min(rules.N_COMPONENTS, n // 2))
+    axes = np.random.default_rng(0).standard_normal((n, k), np.float32)
+    loadings = np.empty((width, k), np.float32)
+    for remaining in range(_N_ITERATIONS, -1, -1):
+        axes = np.ascontiguousarray(residuals(np.linalg.qr(residuals(axes, nuisances))[0], design))
+        transposed_product(logs.bounds, logs.columns, values, axes, loadings, remaining > 0)
+    return np.sort(np.argsort(-np.square(loadings).sum(axis=1), kind="stable")[:n_kept])
+
+
+def telling_features(
+    rows: Rows, design: Sequence[Covariate], cut: np.ndarray, n_kept: int
+) -> np.ndarray:
+    """Return the sorted positions of the features that follow a `cut` of 0 and 1 most closely."""
+    (n, width), logs = rows.counts.shape, LogCounts.of(rows, rows.depths.mean())
+    logs.add_moments(np.zeros(n), moments := np.zeros((1, width, 3)))
+    _, means, squares = moments[0].T / n
+    matrix = scipy.sparse.csr_matrix(logs[::-1], (n, width))
+    products = matrix.T @ residuals(cut[:, None].astype(float), design)[:, 0]
+    explained = np.square(products) / (squares - means**2 + 1e-3)
+    return np.sort(np.argsort(-explained, kind="stable")[:n_kept])
+
+
+def _inverse_spreads(moments: np.ndarray, n: int) -> np.ndarray:
+    """Return 1 over the spread of features with a like mean, or 0 for one that is hardly seen."""
+    n_detected, totals, squares = moments.T
+    scales, seen = np.zeros(len(totals), np.float32), np.flatnonzero(n_detected >= _MIN_DETECTED)
+    if len(seen):
+        seen = seen[np.argsort(totals[seen], kind="stable")]
+        variances = np.maximum(squares[seen] / n - (totals[seen] / n) ** 2, 1e-12)
+        trend = median_filter(variances, min(_TREND_WINDOW, len(seen)), mode="reflect")
+        # The floor keeps the rarest features from counting as much as any.
+        scales[seen] = 1 / np.sqrt(trend + np.median(trend) / 4)
+    return scales

@@ -1,0 +1,185 @@
+"""Gaussian mixtures with one covariance on the points of an embedding, from many to few."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import entr
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.design import membership
+from mplnfa_dask.inference.one_pass.rows import row_weights
+from mplnfa_dask.inference.stopping import stop_if_abandoned
+
+_LLOYD_STEPS, _N_SEED_TRIALS = 6, 4
+# Of EM: after the first cut, and after each join, which changes little.
+_FIRST_STEPS, _LATER_STEPS = 10, 3
+
+
+@dataclass(frozen=True, eq=False)
+class Mixture:
+    """A fitted mixture.
+
+    Attributes
+    ----------
+    value : float
+        The mean log-likelihood, up to a constant.
+    labels : ndarray of shape (n,)
+    sizes : ndarray of shape (G,)
+    centres : ndarray of shape (G, K)
+    whitener : ndarray of shape (K, K)
+        ``x @ whitener`` has the identity as its covariance within clusters.
+    """
+
+    value: float
+    labels: np.ndarray
+    sizes: np.ndarray
+    centres: np.ndarray
+    whitener: np.ndarray
+
+    @property
+    def classifier(self) -> np.ndarray:
+        """``(1, x) @ classifier.T`` is the log joint, up to a constant; of shape (G, 1 + K)."""
+        white = self.centres @ self.whitener
+        intercepts = np.log(self.sizes / self.sizes.sum()) - np.square(white).sum(axis=1) / 2
+        return np.column_stack([intercepts, white @ self.whitener.T])
+
+
+class Points:
+    """The data of a mixture, laid out so that each step of EM is one matrix product.
+
+    Parameters
+    ----------
+    points : ndarray of shape (n, K)
+    known : ndarray of shape (n,), optional
+        The cluster that a row is held in, or −1.
+    roundness : float
+        The share of the covariance that is replaced by a sphere of the same size.
+    """
+
+    def __init__(
+        self, points: np.ndarray, known: np.ndarray | None = None, roundness: float = 0.0
+    ) -> None:
+        n, self.roundness = len(points), roundness
+        self.known = np.full(n, -1) if known is None else known
+        self.weights = np.ones(n) if known is None else row_weights(known)
+        terms = np.column_stack([np.ones(n), points])
+        self._terms = np.ascontiguousarray(terms.T, np.float32)
+        self._weighted_terms = (terms * self.weights[:, None]).astype(np.float32)
+        self._scatter = (terms[:, 1:].T * self.weights) @ terms[:, 1:]
+
+    def fit(self, labels: np.ndarray, n_steps: int = 1) -> Mixture:
+        """Run EM from a partition, but not so far that a cluster loses all its members."""
+        clusters, held = np.arange(labels.max() + 1)[:, None], np.flatnonzero(self.known >= 0)
+        barrier = np.where(self.known[held] == clusters, 0, -np.inf).astype(np.float32)
+        z, total = (labels == clusters).astype(np.float32), self.weights.sum()
+        for _ in range(n_steps):
+            mixture = self._maximise(z, labels)
+            joint = mixture.classifier.astype(np.float32) @ self._terms
+            joint[:, held] += barrier
+            top = joint.max(axis=0)
+            joint -= top
+            is_whole = (joint.max(axis=1) == 0).all()
+            z = np.exp(np.maximum(joint, -30, out=joint), out=joint)
+            norms = z.sum(axis=0)
+            if not is_whole:
+                break
+            z /= norms
+        else:
+            likeliest = z.argmax(axis=0)
+            labels = likeliest if np.bincount(likeliest, minlength=len(z)).all() else labels
+        whitener = mixture.whitener
+        fitted = (
+            self.weights @ (top + np.log(norms)) - (self._scatter @ whitener * whitener).sum() / 2
+        )
+        value = fitted / total + np.log(whitener.diagonal()).sum()
+        return Mixture(float(value), labels, mixture.sizes, mixture.centres, whitener)
+
+    def _maximise(self, z: np.ndarray, labels: np.ndarray) -> Mixture:
+        sums, total = (z @ self._weighted_terms).astype(np.float64), self.weights.sum()
+        sizes, k = sums[:, 0] + 1e-9, len(self._scatter)
+        centres = sums[:, 1:] / sizes[:, None]
+        within = (self._scatter - centres.T @ sums[:, 1:]) / total
+        # Few rows for each axis cannot show a covariance's shape.
+        roundness = max(self.roundness, k / (k + max(len(labels) - len(z), 0)))
+        # The floor keeps a few distinct points, each repeated, from having no spread at all.
+        sphere = roundness * max(within.trace(), 0) + 1e-5 * self._scatter.trace() / total
+        within = (1 - roundness) * within + (sphere / k + 1e-12) * np.eye(k)
+        whitener = np.linalg.inv(np.linalg.cholesky(within)).T
+        return Mixture(np.nan, labels, sizes, centres, whitener)
+
+
+def propose(
+    points: np.ndarray, n_pieces: int, known: np.ndarray | None = None
+) -> Iterator[np.ndarray]:
+    """Cut the points into pieces, and join two at a time. Yield the labels for each G, falling.
+
+    The clusters of `known` labels come first, beside the pieces, and are never joined.
+    """
+    points = compressed(points)
+    data = Points(points, known, rules.ROUNDNESS)
+    labels, is_free, n_known = data.known.astype(int), data.known < 0, data.known.max() + 1
+    if is_free.any():
+        pieces = k_means(points[is_free], n_pieces)
+        # Again where pieces are round, so that wide directions do not use them all up.
+        whitener = Points(points[is_free], None, rules.ROUNDNESS).fit(pieces, _LATER_STEPS).whitener
+        labels[is_free] = n_known + k_means(points[is_free] @ whitener, n_pieces)
+    mixture = data.fit(labels, _FIRST_STEPS)
+    yield mixture.labels
+    while len(mixture.sizes) > max(n_known, 1):
+        stop_if_abandoned()
+        mixture = data.fit(_closest_joined(mixture, n_known), _LATER_STEPS)
+        yield mixture.labels
+
+
+def _closest_joined(mixture: Mixture, n_known: int) -> np.ndarray:
+    """Join the two clusters that lose least likelihood by it."""
+    centres, sizes = mixture.centres @ mixture.whitener, mixture.sizes
+    kept, dropped = np.triu_indices(len(sizes), 1)
+    kept, dropped = (side[dropped >= n_known] for side in (kept, dropped))
+    together, n = sizes[kept] + sizes[dropped], sizes.sum()
+    share = sizes[kept] / together
+    spread = share * (1 - share) * np.square(centres[kept] - centres[dropped]).sum(axis=1)
+    losses = n / 2 * np.log1p(together * spread / n) - together * (entr(share) + entr(1 - share))
+    pair = losses.argmin()
+    labels = np.where(mixture.labels == dropped[pair], kept[pair], mixture.labels)
+    return labels - (labels > dropped[pair])
+
+
+def log_joint(classifier: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return points @ classifier[:, 1:].T + classifier[:, 0]
+
+
+def compressed(points: np.ndarray) -> np.ndarray:
+    centred = points - points.mean(axis=0)
+    centred /= (np.linalg.norm(centred, axis=1, keepdims=True) + 1e-6) ** rules.TRAIL_POWER
+    return centred - centred.mean(axis=0)
+
+
+def centres_of(points: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    sizes = np.maximum(np.bincount(labels), 1).astype(points.dtype)
+    return membership(labels).T @ points / sizes[:, None]
+
+
+def k_means(points: np.ndarray, n_pieces: int) -> np.ndarray:
+    """Return labels for up to `n_pieces`, none of them empty, from greedy k-means++ seeds.
+
+    scikit-learn's spends longer on its checks and thread pools than this does on a small node.
+    """
+    points, rng = points.astype(np.float32), np.random.default_rng(0)
+    squares, labels = np.einsum("nk,nk->n", points, points), np.zeros(len(points), int)
+    nearest = np.square(points - points[rng.integers(len(points))]).sum(axis=1)
+    # Distances below this are the rounding of equal rows.
+    least = 1e-5 * squares.mean() + 1e-10
+    for piece in range(1, n_pieces):
+        chances = np.cumsum(nearest * (nearest > least), dtype=float)
+        if not chances[-1]:
+            break
+        trials = np.searchsorted(chances, rng.random(_N_SEED_TRIALS) * chances[-1])
+        distances = squares[trials, None] - 2 * points[trials] @ points.T + squares
+        distances = distances[np.minimum(distances, nearest).sum(axis=1).argmin()]
+        labels[distances < nearest], nearest = piece, np.minimum(distances, nearest)
+    for _ in range(_LLOYD_STEPS):
+        centres = centres_of(points, labels)[np.bincount(labels) > 0]
+        labels = (points @ centres.T - np.square(centres).sum(axis=1) / 2).argmax(axis=1)
+    return (np.cumsum(np.bincount(labels) > 0) - 1)[labels]

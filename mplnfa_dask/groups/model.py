@@ -1,0 +1,95 @@
+"""From one level of the embedding to a mixture model of the counts."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from time import perf_counter
+from typing import NamedTuple
+
+import numpy as np
+
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.embedding import Embedding, axes_of, with_fewer_factors
+from mplnfa_dask.groups.levels import Level
+from mplnfa_dask.groups.mixture import Points
+from mplnfa_dask.groups.splits import scores_of
+from mplnfa_dask.inference.one_pass.estep import ROUGH
+from mplnfa_dask.inference.one_pass.rows import Rows
+from mplnfa_dask.inference.search.fit import Fit, status_of
+from mplnfa_dask.inference.search.multistart import MultiStart
+from mplnfa_dask.inference.search.search_rows import SearchRows
+from mplnfa_dask.inference.search.starts import principal_start
+from mplnfa_dask.inference.threads import single_threaded
+from mplnfa_dask.inference.updates.loop import Status
+from mplnfa_dask.inference.updates.settings import Settings
+from mplnfa_dask.model.common import CommonParameters
+from mplnfa_dask.model.family import Candidate
+from mplnfa_dask.model.parameters import FreeParameters, Parameters
+
+
+class Placed(NamedTuple):
+    """The sample on the axes that a result keeps, which are ``scores @ axes``."""
+
+    embedder: Parameters
+    axes: np.ndarray  # (K, K)
+    scores: np.ndarray  # (n, K)
+    classifiers: list[np.ndarray]  # (G, 1 + K) for each level
+
+
+def factors_for(n_clusters: int, embedding: Embedding) -> int:
+    return min(embedding.model.n_factors, max(rules.USUAL_FACTORS, n_clusters))
+
+
+def needs_own_covariances(points: np.ndarray, labels: np.ndarray) -> bool:
+    """Tell whether every cluster has rows enough for its own, and BIC prefers that."""
+    (n, k), sizes = points.shape, np.bincount(labels)
+    if len(sizes) == 1 or sizes.min() < rules.ROWS_PER_FACTOR_FOR_OWN_COVARIANCES * k:
+        return False
+    floor = (1e-3 * points.var() + 1e-12) * np.eye(k)
+    own = np.array([np.cov(points[labels == g].T, bias=True) + floor for g in range(len(sizes))])
+    pooled = np.average(own, axis=0, weights=sizes)
+    gain = n * np.linalg.slogdet(pooled)[1] - sizes @ np.linalg.slogdet(own)[1]
+    return bool(gain > (len(sizes) - 1) * k * (k + 1) / 2 * np.log(n))
+
+
+@single_threaded()
+def place(model: Parameters, n_factors: int, levels: Sequence[Level], rows: Rows) -> Placed:
+    """Score `rows`, which have the model's features, on its leading factors."""
+    embedder = with_fewer_factors(model, n_factors)
+    scores, (axes, is_signal) = scores_of(rows, embedder), axes_of(embedder, rows)
+    points = Points(scores @ (axes * is_signal), rows.known)
+    return Placed(embedder, axes, scores, [points.fit(level.labels).classifier for level in levels])
+
+
+@single_threaded()
+def fit_level(
+    candidate: Candidate, placed: Placed, labels: np.ndarray, settings: Settings, rows: Rows
+) -> Fit:
+    """Fit the sample's counts, with its `labels` and the covariates' effects held.
+
+    Real groups are not Gaussian: left free, the clusters drift off them, and some lose all rows.
+    The trace is approximate.
+    """
+    began, effects = perf_counter(), placed.embedder.coefficients
+    sample = SearchRows.of([replace(rows.adjusted(effects), known=labels)])
+    start: FreeParameters
+    if candidate.is_common:
+        single = replace(placed.embedder, coefficients=effects[:, :0])
+        n_scales = candidate.loadings_shape(0)[0]
+        start = CommonParameters.around(single, placed.scores, labels, n_scales)
+    else:
+        start = principal_start(sample, candidate, labels)
+    multistart = MultiStart(sample, candidate, settings)
+    solution = multistart.converge(start, accuracy=ROUGH, leaders=labels)
+    if solution.status is Status.FAILED:
+        return Fit(candidate, Status.FAILED)
+    return Fit(
+        candidate,
+        status_of(solution, candidate),
+        replace(solution.parameters, coefficients=effects),  # type: ignore[type-var]
+        solution.trace,
+        search_labels=labels,
+        search_objective=solution.objective,
+        n_passes=multistart.n_passes,
+        seconds=perf_counter() - began,
+        log_prior=multistart.method.log_prior(solution.parameters.expanded),
+    )

@@ -1,0 +1,91 @@
+"""What a result says of a study's samples: who is in each cluster, and their summed counts."""
+
+import shutil
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import scipy.sparse
+import xarray as xr
+
+from mplnfa_dask.errors import require
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.names import as_names, unique_names
+from mplnfa_dask.storage.files import replacing
+from mplnfa_dask.storage.layout import cluster_names, names, samples_of, variables
+from mplnfa_dask.storage.markers import symbols_of
+from mplnfa_dask.storage.tree import depth_first, leaves_of, tree_of
+
+
+def with_study(result: xr.Dataset, samples: pd.Categorical, sums: Any) -> xr.Dataset:
+    """Add each row's sample, and sparse `sums` with a row for each sample and cluster in turn."""
+    found = variables(
+        sample_of=samples.codes.astype(np.int32),
+        pseudobulk_bounds=sums.indptr.astype(np.int64),
+        pseudobulk_features=sums.indices.astype(np.int32),
+        pseudobulk_counts=sums.data.astype(np.int64),
+    )
+    return result.assign(found).assign_coords(sample=as_names(samples.categories).to_numpy())
+
+
+def composition_of(result: xr.Dataset) -> pd.DataFrame:
+    """Count each sample's rows in each node of the tree."""
+    (leaves, paths), samples = leaves_of(result), names(result, "sample").rename("sample")
+    table = np.zeros((len(paths), len(samples)), np.int64)
+    np.add.at(table, (leaves, result["sample_of"].values), 1)
+    order = depth_first(paths)
+    return pd.DataFrame(tree_of(result).summed_upwards(table)[order].T, samples, paths[order])
+
+
+def pseudobulk_of(result: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:
+    """Return the summed counts of each sample and cluster that has rows, and a table of those."""
+    sample_of, n_clusters = result["sample_of"].values, result.sizes["cluster"]
+    pairs, sizes = np.unique(sample_of * n_clusters + result["labels"].values, return_counts=True)
+    arrays = (result[f"pseudobulk_{name}"].values for name in ("counts", "features", "bounds"))
+    shape = result.sizes["sample"] * n_clusters, result.sizes["input_feature"]
+    counts = scipy.sparse.csr_matrix(tuple(arrays), shape)[pairs].toarray()
+    samples, clusters = np.divmod(pairs, n_clusters)
+    table = pd.DataFrame(
+        {
+            "sample": names(result, "sample").to_numpy(object)[samples],
+            "cluster": np.array(cluster_names(result), object)[clusters],
+            "n_observations": sizes,
+        }
+    )
+    if (described := samples_of(result)[0]) is not None:
+        by_sample = same_within(described, sample_of).groupby(sample_of).first()
+        for name in by_sample.columns.difference(table.columns, sort=False):
+            table[name] = by_sample[name].loc[samples].to_numpy()
+    table.index = unique_names(as_names(table["sample"] + "_" + table["cluster"]), len(table), None)
+    return counts, table
+
+
+def same_within(table: pd.DataFrame, samples: np.ndarray) -> pd.DataFrame:
+    """Keep the columns that describe samples, such as a condition, and not single rows."""
+    return table.loc[:, table.groupby(samples).nunique(dropna=False).max() == 1]
+
+
+def pseudobulk_anndata(result: xr.Dataset) -> Any:
+    anndata = require("anndata", "anndata", "A pseudobulk AnnData")
+    counts, table = pseudobulk_of(result)
+    # Plain objects, which every version of anndata writes and reads.
+    for name in table.select_dtypes(exclude="number"):
+        codes, levels = pd.factorize(table[name])
+        table[name] = pd.Categorical.from_codes(codes, pd.Index(levels, dtype=object))
+    features = pd.DataFrame(index=as_names(names(result, "input_feature")))
+    features["symbol"] = pd.Series(symbols_of(result), features.index, dtype=object)
+    return anndata.AnnData(counts, table, features)
+
+
+def write_pseudobulk_anndata(result: xr.Dataset, target: Location) -> None:
+    adata = pseudobulk_anndata(result)
+    settings = require("anndata", "anndata", "A pseudobulk AnnData").settings
+    # HDF5 needs a file that it can seek in.
+    with TemporaryDirectory() as folder, settings.override(allow_write_nullable_strings=True):
+        adata.write_h5ad(
+            draft := Path(folder, "pseudobulk.h5ad"), convert_strings_to_categoricals=False
+        )
+        with draft.open("rb") as source, replacing(target) as stream:
+            shutil.copyfileobj(source, stream)

@@ -1,0 +1,266 @@
+"""The run behind `AutoMPLNFA`: the flat clusters, a model of them, and the tree below them."""
+
+import json
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mplnfa_dask.errors import FitError, InputError
+from mplnfa_dask.execution.backend import Backend
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.execution.samples import take_rows
+from mplnfa_dask.groups import rules, search
+from mplnfa_dask.groups.embedding import Embedding
+from mplnfa_dask.groups.levels import Level, choose_level, cluster_order
+from mplnfa_dask.groups.model import Placed, factors_for, fit_level, needs_own_covariances, place
+from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
+from mplnfa_dask.inference.prediction.predictor import Predictor
+from mplnfa_dask.inference.search.fit import Fit, Job
+from mplnfa_dask.inference.search.stability import N_HALVES
+from mplnfa_dask.io.location import Location
+from mplnfa_dask.model.family import Candidate
+from mplnfa_dask.preprocessing.fingerprint import digest
+from mplnfa_dask.preprocessing.prepare import check_counts
+from mplnfa_dask.storage import layout, stages
+from mplnfa_dask.storage.checkpoint import Checkpoint, format_of
+from mplnfa_dask.storage.study import with_study
+from mplnfa_dask.storage.tree import with_tree
+from mplnfa_dask.support.counts import Counts
+from mplnfa_dask.support.progress import Progress
+from mplnfa_dask.workflow.choices import explain_choices
+from mplnfa_dask.workflow.cluster_request import ClusterRequest
+from mplnfa_dask.workflow.format_two import KEEPS_FACTORS, FormatTwo
+from mplnfa_dask.workflow.result import build_result, label_rows, predictor_for
+from mplnfa_dask.workflow.run import Run
+from mplnfa_dask.workflow.study import confounding, sum_counts
+from mplnfa_dask.workflow.subclusters import grow_tree
+
+# Of each known label, at least this many rows join the search.
+_KNOWN_ROWS_PER_LABEL = 100
+_USUAL_LEVELS, _LEVELS_ABOVE = 24, 4
+# Each pass over all features returns tables as wide, which small blocks would not outweigh.
+_BLOCK_SCALE = 4
+
+
+class ClusterRun(Run):
+    """`memo` holds the search in memory, as a checkpoint does on disk, and is updated."""
+
+    request: ClusterRequest
+
+    def __init__(
+        self,
+        counts: Counts,
+        request: ClusterRequest,
+        backend: Backend,
+        progress: Progress,
+        memo: dict[str, Any],
+    ) -> None:
+        progress.begin("Reading the counts")
+        with backend.span("prepare"):
+            counts, request = request.without_empty_rows(
+                check_counts(counts, backend, _BLOCK_SCALE)
+            )
+        super().__init__(counts, request, backend, progress)
+        if memo.get("fingerprint") != (key := digest(sorted(self.fingerprint.items()))):
+            memo.clear()
+        self.memo, memo["fingerprint"] = memo, key
+        self._format_two = FormatTwo(self.data, request)
+        if (known := request.known) is not None:
+            rng = np.random.default_rng(request.settings.seed)
+            members = (np.flatnonzero(known == code) for code in range(len(request.known_names)))
+            extra = [rng.permutation(rows)[:_KNOWN_ROWS_PER_LABEL] for rows in members]
+            self.search_positions = np.union1d(self.search_positions, np.concatenate(extra))
+
+    def result(self) -> xr.Dataset:
+        request = self.request
+        embedding, levels, level = self._find_clusters()
+        self.data = self.data.narrowed(embedding.features)
+        placed, fit, halves = self._fit_counts(embedding, levels, level)
+        del self._sample
+        predictor, by_row = self._label(placed, fit, levels.index(level))
+        labels, fit = by_row["labels"], self._on_all_rows(fit, by_row)
+        tree, leaves = grow_tree(self, labels, level.n_clusters, request.max_depth)
+
+        points = placed.scores @ placed.axes
+        result = build_result(self, predictor, by_row, fit, [fit], tree, leaves, points)
+        result = with_tree(result, tree, leaves)
+        if request.samples is not None:
+            sums = sum_counts(self.data, request.samples, labels, level.n_clusters)
+            result = with_study(result, request.samples, sums)
+        names = [*request.known_names, *self._further_names(level.n_clusters)]
+        more = layout.variables(
+            level_gain=[other.value - levels[0].value for other in levels],
+            level_score=[other.modularity for other in levels],
+            level_is_separate=[other.is_separate for other in levels],
+            stability=halves.stability(labels[self.search_positions], level.n_clusters),
+            cluster_names=np.array(names, object) if request.known_names else None,
+        )
+        return (
+            result.assign(more)
+            .assign_coords(level=[other.n_clusters for other in levels])
+            .assign_attrs(
+                choices=json.dumps(explain_choices(self, fit.candidate, embedding, levels, tree)),
+                chosen_level=level.n_clusters,
+                warnings=[*result.attrs["warnings"], *self._cautions(labels, names)],
+                stability_method=(
+                    f"The search for {level.n_clusters} clusters was repeated from the start on "
+                    f"{N_HALVES} random halves of {len(self.search_positions):,} observations. The "
+                    "normalisation, features, embedding and any known labels were held fixed."
+                ),
+            )
+        )
+
+    def identity_in(self, format_version: int) -> str:
+        if format_version != 2 or self.request.max_depth or self.request.samples is not None:
+            return self.identity
+        return self._identity(self._format_two.fingerprint, self.request.answer_key[:3])
+
+    def use_checkpoint(self, folder: Location, **options: Any) -> None:
+        if format_of(folder) == 2:
+            former = Checkpoint(folder, self._format_two.fingerprint, version=2, **options)
+            former.hand_over(self.fingerprint, self._format_two.converted(former))
+        super().use_checkpoint(folder, **options)
+
+    def _find_clusters(self) -> tuple[Embedding, list[Level], Level]:
+        """Return the embedding, the levels that a result keeps, and the chosen one."""
+        request, n_levels = self.request, self.data.recipe.coding.n_levels
+        max_factors = request.n_factors or search.most_factors(
+            len(self.search_positions), request.n_features, rules.MAX_FACTORS
+        )
+        embed = partial(search.embed_sample, n_levels, request.n_features, max_factors)
+        task = partial(embed, request.n_factors is None)
+        arrays = self._stage("embedding", "Fitting one factor model", task, stages.of_embedding)
+        embedding, self._keeps_factors = stages.to_embedding(arrays), KEEPS_FACTORS in arrays
+
+        def levels_up_to(at_least: int) -> list[Level]:
+            task = partial(search.find_levels, n_levels, embedding, at_least)
+            title = "Finding the groups at every level"
+            return stages.to_levels(
+                self._stage(f"levels-{at_least}", title, task, stages.of_levels)
+            )
+
+        levels, wanted = levels_up_to(1), request.n_clusters or 0
+        if wanted > (top := levels[-1].n_clusters):
+            levels += [level for level in levels_up_to(wanted) if level.n_clusters > top]
+        by_size = {level.n_clusters: level for level in levels}
+        if wanted > max(by_size):
+            raise InputError(
+                f"n_clusters (--clusters) is {wanted}, but the observations differ so little that "
+                f"they cannot be divided into more than {max(by_size)}. Ask for fewer."
+            )
+        best = choose_level(levels)
+        top = max(_USUAL_LEVELS, best.n_clusters + _LEVELS_ABOVE, wanted)
+        return embedding, [x for x in levels if x.n_clusters <= top], by_size.get(wanted, best)
+
+    def _stage(self, name: str, title: str, task: Callable, to_arrays: Callable) -> dict:
+        """Run a task on the sample, unless its outcome is remembered."""
+        if arrays := self.recall(name):
+            if self.checkpoint:
+                self.progress.say(f"Taken from the checkpoint: the {name.partition('-')[0]}")
+            return arrays
+        self.progress.begin(title)
+        label = name.partition("-")[0]
+        return self.remember(name, to_arrays(self._sample.submit_call(label, task).result()))
+
+    @cached_property
+    def _sample(self) -> Blocks:
+        """One block, which is kept: the sample's `Rows`, with all features."""
+        known, positions = self.request.known, self.search_positions
+        join = partial(_joined, None if known is None else known[positions])
+        return take_rows(self.data.input_rows, positions).merge("sample", join).keep()
+
+    def _fit_counts(
+        self, embedding: Embedding, levels: list[Level], level: Level
+    ) -> tuple[Placed, Fit, Any]:
+        """Fit the level's model on one worker, while the others search halves of the sample."""
+        request, n_clusters, k = self.request, level.n_clusters, embedding.model.n_factors
+        if not (request.n_factors or self._keeps_factors):
+            k = factors_for(n_clusters, embedding)
+        has_own = needs_own_covariances(embedding.points[:, :k], level.labels)
+        job = Job(
+            Candidate(n_clusters, k, request.model or ("common" if has_own else "common-tied"))
+        )
+        self.progress.begin(f"Fitting {job.candidate}, and measuring its stability")
+
+        sample = self._sample.map("sample", Rows.of_features, embedding.features).keep()
+        placing = sample.submit_call("place", partial(place, embedding.model, k, levels))
+        known = None if request.known is None else request.known[self.search_positions]
+        fit = dict(self.checkpoint.finished([job])).get(job) if self.checkpoint else None
+        placed, fitting = placing.result(), None
+        if fit is None:
+            task = partial(fit_level, job.candidate, placed, level.labels, request.settings)
+            fitting = sample.submit_call("fit", task)
+        points = embedding.points.astype(np.float32)
+
+        def search_half(rows: np.ndarray) -> Any:
+            own = None if known is None else known[rows]
+            task = partial(search.partition_into, n_clusters, points[rows], own)
+            return self.backend.call("stability", task)
+
+        halves = self.on_halves(search_half, n_clusters, known)
+        if fitting is not None:
+            fit = fitting.result()
+            if self.checkpoint:
+                self.checkpoint.save(job, fit)
+        if fit is None or fit.parameters is None:
+            raise FitError(
+                f"The fit {job.candidate} failed numerically. Check the offsets and covariates."
+            )
+        return placed, fit, halves
+
+    def _label(self, placed: Placed, fit: Fit, level: int) -> tuple[Predictor, dict[str, Any]]:
+        """Label all rows. A cluster that the model would leave empty keeps its sampled rows."""
+        assert fit.parameters is not None and fit.search_labels is not None
+        order = cluster_order(fit.parameters.weights, len(self.request.known_names))
+        predictor = replace(
+            predictor_for(fit, order),
+            embedder=placed.embedder,
+            axes=placed.axes,
+            classifiers=placed.classifiers,
+            guesser=placed.classifiers[level][order],
+        )
+        known, found = self.request.known, np.argsort(order)[fit.search_labels]
+        while True:
+            by_row = label_rows(self, predictor, known)
+            is_lost = np.bincount(by_row["labels"], minlength=len(order))[found] == 0
+            if not is_lost.any():
+                break
+            known = np.full(self.n_rows, -1, np.int16) if known is None else known.copy()
+            known[self.search_positions[is_lost]] = found[is_lost]
+        if (given := self.request.known) is not None:
+            by_row["levels"][given >= 0] = given[given >= 0, None]
+        by_row["levels"][:, level] = by_row["labels"]
+        return predictor, by_row
+
+    def _on_all_rows(self, fit: Fit, by_row: dict[str, np.ndarray]) -> Fit:
+        """End the trace with the exact objective of all rows."""
+        objective = float(by_row["evidence"].sum()) + fit.log_prior
+        is_comparable = len(self.search_positions) == self.n_rows and self.request.known is None
+        earlier = [value for value in fit.trace[:-1] if is_comparable and value < objective]
+        log_certainty = float(np.log(by_row["probability"], dtype=np.float64).sum())
+        return replace(fit, trace=(*earlier, objective), log_certainty=log_certainty)
+
+    def _cautions(self, labels: np.ndarray, names: list[str]) -> Iterator[str]:
+        if self.n_rows < rules.FEW_ROWS and not self.request.n_clusters:
+            yield (
+                f"So few observations ({self.n_rows}) cannot settle the number of clusters: chance "
+                "can make groups, and weak ones are missed. If you know it, give n_clusters "
+                "(--clusters)."
+            )
+        yield from confounding(self.data, labels, names)
+
+    def _further_names(self, n_clusters: int) -> Iterator[str]:
+        """Name the clusters without a label by their number, unless a label is spelt so."""
+        for number in range(len(self.request.known_names), n_clusters):
+            name = str(number)
+            while name in self.request.known_names:
+                name += " (new)"
+            yield name
+
+
+def _joined(known: np.ndarray | None, parts: list[Rows]) -> Rows:
+    return replace(concatenate(parts), known=known)

@@ -1,0 +1,74 @@
+"""Grow the tree on the workers, a depth at a time, and send rows down it."""
+
+from dataclasses import replace
+from functools import partial
+from zlib import crc32
+
+import numpy as np
+
+from mplnfa_dask.execution.blocks import Blocks
+from mplnfa_dask.execution.samples import gather_samples
+from mplnfa_dask.execution.waiting import Arrivals
+from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.search import split_node
+from mplnfa_dask.groups.splits import Split
+from mplnfa_dask.groups.tree import Tree, descend
+from mplnfa_dask.preprocessing.fingerprint import digest
+from mplnfa_dask.storage import stages
+from mplnfa_dask.workflow.run import Run
+
+
+def grow_tree(
+    run: Run, labels: np.ndarray, n_clusters: int, max_depth: int | None
+) -> tuple[Tree, np.ndarray]:
+    """Search each cluster, and each part, until none splits. Return also each row's leaf."""
+    tree, nodes, first, depth = Tree.flat(n_clusters), labels.astype(np.int32), 0, 1
+    while first < len(tree.paths) and depth != max_depth:
+        samples = {
+            node: _draw(members, tree.paths[node], run.request.settings.seed)
+            for node in range(first, len(tree.paths))
+            if len(members := np.flatnonzero(nodes == node)) >= rules.MIN_NODE_ROWS
+        }
+        first, depth = len(tree.paths), depth + 1
+        splits = _search(run, samples, f"Finding subclusters at depth {depth}")
+        for node, split in splits.items():
+            tree.divide(node, split)
+        if splits:
+            nodes = send_down(run.data.input_rows, nodes, replace(tree, splits=splits))
+    return tree, nodes
+
+
+def send_down(rows: Blocks, nodes: np.ndarray, tree: Tree) -> np.ndarray:
+    """Make the pass that takes each row from its node to the end of the tree's splits."""
+    if not tree.splits:
+        return nodes
+    with rows.backend.span("tree"):
+        return rows.map("subcluster", descend, rows.alongside(nodes), tree).reduce(np.append)
+
+
+def _draw(members: np.ndarray, path: str, seed: int) -> np.ndarray:
+    rng = np.random.default_rng([seed, crc32(path.encode())])
+    return np.sort(rng.permutation(members)[: rules.NODE_ROWS])
+
+
+def _search(run: Run, samples: dict[int, np.ndarray], title: str) -> dict[int, Split]:
+    """Search the nodes that the checkpoint lacks, each as a future. Return those that split."""
+    # A node's outcome depends on its sample alone, whatever tree it is in.
+    names = {node: f"node-{digest(sample.astype(np.int64))}" for node, sample in samples.items()}
+    found = {node: run.recall(name) for node, name in names.items()}
+    pending = sorted((node for node in names if not found[node]), key=lambda n: -len(samples[n]))
+    if samples:
+        costs = [len(samples[node]) for node in pending]
+        run.progress.begin(title, costs, n_reused=len(samples) - len(pending))
+    task = partial(split_node, run.data.recipe.coding.n_levels, run.request.settings.seed)
+    arrivals = Arrivals()
+    with run.backend.span("tree"):
+        gathered = gather_samples(run.data.input_rows, [samples[node] for node in pending])
+        for node in pending:
+            # Only the task refers to a sample, which so goes as soon as it is searched.
+            arrivals.expect(gathered.pop(0).submit_call("split", task), node)
+    while arrivals:
+        node, split = arrivals.next()
+        found[node] = run.remember(names[node], stages.of_split(split))
+        run.progress.advance(len(samples[node]))
+    return {node: split for node in samples if (split := stages.to_split(found[node]))}

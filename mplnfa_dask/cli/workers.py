@@ -19,9 +19,11 @@ from mplnfa_dask.cli.head_start import ALLOCATOR
 from mplnfa_dask.cli.inputs import say
 from mplnfa_dask.errors import ClusterError, InputError, MPLNFAWarning
 from mplnfa_dask.execution.backend import Backend, Cluster, Threads
+from mplnfa_dask.execution.calls import seconds_to_answer, within
 from mplnfa_dask.execution.waiting import STALL_SETTING
 
 _DASHBOARD_PORT = 8787
+_SECONDS_TO_START = 300
 _MIN_WORKER_BYTES = 2**29
 _USUAL_WORKER_BYTES = 2**30
 _LOCAL_SETTINGS = {
@@ -52,7 +54,8 @@ def backend_for(args: Namespace) -> Iterator[Backend]:
             stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         backend = stack.enter_context(Cluster(client))
-        say(args, f"Running on {backend.n_threads} threads. Dashboard: {client.dashboard_link}")
+        link = within(seconds_to_answer(), lambda: client.dashboard_link)
+        say(args, f"Running on {backend.n_threads} threads. Dashboard: {link}")
         yield backend
 
 
@@ -82,6 +85,7 @@ def _start(args: Namespace) -> distributed.LocalCluster:
             memory_limit=memory or distributed.system.MEMORY_LIMIT // n_workers,
             host="127.0.0.1",
             dashboard_address=args.dashboard_address or f"127.0.0.1:{_dashboard_port()}",
+            death_timeout=_SECONDS_TO_START,
             silence_logs=logging.ERROR,
             preload=["mplnfa_dask.cli.worker_setup"],
         )
@@ -129,24 +133,30 @@ def _connect(address: str | None, args: Namespace) -> Iterator[distributed.Clien
         )
     deadline = time.monotonic() + args.wait
     address = address or _address_in(Path(args.scheduler_file), args.wait)
-    timeout = dask.utils.parse_timedelta(dask.config.get("distributed.comm.timeouts.connect"))
+    timeout = max(1, min(seconds_to_answer(), args.wait))
     try:
         with dask.config.set({"scheduler-address": None}):
-            client = distributed.Client(
-                address, timeout=max(1, min(timeout, args.wait)), set_as_default=False
+            # Dask's limit is on connecting, and not on the questions that follow.
+            client = within(
+                2 * timeout,
+                lambda: distributed.Client(address, timeout=timeout, set_as_default=False),
             )
-    except (OSError, RuntimeError, TypeError, ValueError) as error:
+    except ClusterError as error:
         raise ClusterError(
-            f"Cannot reach the scheduler at {address}: {error}. Check the "
-            "address, that it is running, and Dask's TLS settings if it uses TLS."
+            f"Cannot reach the scheduler at {address}: {error.__cause__ or 'it does not answer'}. "
+            "Check the address, that it is running, and Dask's TLS settings if it uses TLS."
         ) from None
-    with client:
+
+    def count_workers() -> int:
+        return len(within(seconds_to_answer(), client.nthreads))
+
+    try:
         wanted = args.workers or 1
-        if len(client.nthreads()) < wanted:
+        if count_workers() < wanted:
             say(args, f"Waiting up to {args.wait} s for {wanted} worker{'s' * (wanted > 1)}")
         # An adaptive cluster starts no worker until it has a task.
         reason_to_start = client.submit(int, pure=False)
-        while (present := len(client.nthreads())) < wanted:
+        while (present := count_workers()) < wanted:
             if time.monotonic() > deadline:
                 raise ClusterError(
                     f"{present} of {wanted} workers joined within {args.wait} s. Check their logs "
@@ -155,3 +165,7 @@ def _connect(address: str | None, args: Namespace) -> Iterator[distributed.Clien
             time.sleep(0.2)
         reason_to_start.release()
         yield client
+    finally:
+        # A scheduler that does not say goodbye must not hide the outcome of the run.
+        with suppress(OSError):
+            client.close(timeout)

@@ -6,7 +6,7 @@ from concurrent.futures import Future as Outcome
 from contextlib import AbstractContextManager, nullcontext, suppress
 from typing import Any, Self
 from uuid import uuid4
-from warnings import catch_warnings, filterwarnings
+from warnings import catch_warnings, filterwarnings, warn
 from weakref import WeakSet
 
 import dask
@@ -19,13 +19,18 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, MPLNFAWarning
 from mplnfa_dask.execution import spans
 from mplnfa_dask.execution.monitor import Monitor, Worker, total_memory
 from mplnfa_dask.execution.pool import Pool, PoolWatch
 from mplnfa_dask.execution.waiting import Future
 
 _SECONDS_TO_TIDY = 1.0
+_ASYNCHRONOUS = "The Dask client is asynchronous, and this call would block its event loop."
+_REMEDY = (
+    "To use the cluster, make the client without asynchronous=True, or call from a thread: "
+    "await asyncio.to_thread(model.fit, counts)."
+)
 
 
 class Backend(ABC):
@@ -173,8 +178,13 @@ def open_backend(client: distributed.Client | None = None) -> Backend:
             return Threads()
         with suppress(ValueError):
             client = distributed.Client.current()
+        if client is not None and client.asynchronous:
+            warn(f"{_ASYNCHRONOUS} The work runs in this process. {_REMEDY}", MPLNFAWarning, 2)
+            return Threads()
     elif not isinstance(client, distributed.Client):
         raise InputError("client must be a distributed.Client, such as Client(address_or_cluster).")
+    elif client.asynchronous:
+        raise InputError(f"{_ASYNCHRONOUS} {_REMEDY}")
     if client is not None and client.status != "running":
         raise InputError(
             f"The Dask client is not connected (its status is {client.status!r}). Close it, and "

@@ -1,12 +1,14 @@
 """Follow a cluster from the client's event loop, so that no caller blocks on the scheduler."""
 
 import asyncio
+import logging
 from collections import defaultdict
 from collections.abc import Coroutine, Iterable
 from concurrent.futures import CancelledError
 from concurrent.futures import Future as Outcome
 from contextlib import suppress
 from dataclasses import dataclass
+from time import monotonic
 from typing import Any
 
 import distributed
@@ -14,13 +16,17 @@ from dask.typing import Key
 from distributed.comm import CommClosedError
 
 from mplnfa_dask.errors import ClusterError
+from mplnfa_dask.execution.calls import answer_to, seconds_to_answer, silent_scheduler
 from mplnfa_dask.execution.recovery import Recovery
 from mplnfa_dask.execution.survey import survey
-from mplnfa_dask.execution.versions import make_probe, version_problem
+from mplnfa_dask.execution.versions import Probe, version_problem
 from mplnfa_dask.execution.waiting import Activity, Future, Watch
 
+_log = logging.getLogger("mplnfa_dask")
 _SECONDS_BETWEEN_ROLL_CALLS = 0.5
 _SECONDS_TO_ANSWER = 1.0
+# A worker that has died is off the scheduler's list before it has failed so many checks.
+_MAX_FAILED_CHECKS = 5
 _LOST = "The connection to the scheduler was lost. With checkpoints, the run resumes."
 
 
@@ -61,7 +67,13 @@ class Monitor(Watch):
         self._problem: str | None = None
         self._awaited: set[Key] = set()
         self._roll_calls: Outcome | None = None
-        self._survey: Outcome | None = None
+        self._survey: tuple[Outcome, float] | None = None
+        self._unreachable: dict[str, str] = {}
+        self._checks: dict[str, asyncio.Task[Worker | None]] = {}
+
+    @property
+    def _patience(self) -> float:
+        return seconds_to_answer(has_work=self._roll_calls is not None)
 
     def start(self) -> None:
         self.ask(self._check_scheduler()).result()
@@ -73,6 +85,9 @@ class Monitor(Watch):
         # request that the client shares among all that it gathers, the user's own included.
         if self._roll_calls:
             self._roll_calls.cancel()
+        for check in list(self._checks.values()):
+            with suppress(RuntimeError):  # The client's loop may be closed.
+                check.get_loop().call_soon_threadsafe(check.cancel)
 
     def start_call(self, coroutine: Coroutine) -> Outcome:
         try:
@@ -96,35 +111,77 @@ class Monitor(Watch):
         self._check_connection()
 
     def look(self) -> Activity:
-        call = self._survey = self._survey or self.start_call(self._look())
+        call, asked_at = self._survey = self._survey or (self.start_call(self._look()), monotonic())
         with suppress(TimeoutError):
             call.exception(_SECONDS_TO_ANSWER)
         if call.done():
             self._survey = None
             if not call.exception():
                 return call.result()
+        elif monotonic() > asked_at + self._patience:
+            raise silent_scheduler(self._patience)
         return Activity("the scheduler to answer. Check that it runs, and the network")
 
-    async def call_roll(self) -> None:
-        threads = await self._client.scheduler.ncores()
-        known = dict(self.workers)
-        if newcomers := [address for address in threads if address not in known]:
-            # One that has left again, or does not answer, is asked the next time.
-            answers = await self._client.run(make_probe(), workers=newcomers, on_error="ignore")
-            self._note({address: answer.pop("state") for address, answer in answers.items()})
-            known |= {a: Worker(n_threads=threads[a], **answer) for a, answer in answers.items()}
-        self.workers = {a: known[a] for a in threads if a in known} or self.workers
+    async def call_roll(self, seconds: float | None = None) -> None:
+        """Check the workers that are new, and wait so long for their answers. Each has a limit."""
+        threads = await answer_to(self._client.scheduler.ncores(), self._patience)
+        for address in self._checks.keys() - threads.keys():
+            # Another worker may come to the same address.
+            if self._checks[address].done():
+                del self._checks[address]
+                self._unreachable.pop(address, None)
+        for address in threads.keys() - self._checks.keys():
+            self._checks[address] = asyncio.create_task(self._check(address, threads[address]))
+        checks = {address: self._checks[address] for address in threads}
+        if checks:
+            await asyncio.wait(checks.values(), timeout=seconds)
+        answers = {address: check.result() for address, check in checks.items() if check.done()}
+        present = {address: worker for address, worker in answers.items() if worker}
+        self.workers = present or self.workers
+        if checks and not self.workers and checks.keys() <= self._unreachable.keys():
+            self._problem = self._problem or self._unreachable[min(checks)]
+
+    async def _check(self, address: str, n_threads: int) -> Worker | None:
+        """Describe a worker. One that is out of reach must not end a run that has others."""
+        limit = seconds_to_answer()
+        try:
+            answer = await asyncio.wait_for(self._probe(address), limit)
+            self._note({address: answer})
+            memory = answer["memory_limit"], answer["machine_memory"]
+            return Worker(answer["host"], n_threads, *memory)
+        except Exception as error:
+            reason = repr(error) if str(error) else f"silent for {limit:g} s"
+            problem = (
+                f"The worker {address} could not be checked ({reason}). See its log, and that the "
+                "scheduler can reach it."
+            )
+            if not isinstance(error, OSError):
+                self._problem = self._problem or problem
+                return None
+        with suppress(ClusterError, OSError):
+            if address not in await answer_to(self._client.scheduler.ncores(), self._patience):
+                return None
+        self._unreachable[address] = problem
+        _log.warning("%s", problem)
+        return None
+
+    async def _probe(self, address: str) -> dict[str, Any]:
+        for _ in range(_MAX_FAILED_CHECKS - 1):
+            with suppress(OSError):
+                return (await self._client.run(Probe(), workers=[address]))[address]
+            await asyncio.sleep(_SECONDS_BETWEEN_ROLL_CALLS)
+        return (await self._client.run(Probe(), workers=[address]))[address]
 
     async def _keep_calling_roll(self) -> None:
         while True:
             await asyncio.sleep(_SECONDS_BETWEEN_ROLL_CALLS)
-            # Whether the connection is lost for good is for the client to find out.
-            with suppress(OSError):
-                await self.call_roll()
+            # A scheduler that stays silent or is lost for good is noticed by whoever waits.
+            with suppress(Exception):
+                await self.call_roll(0)
 
     async def _check_scheduler(self) -> None:
-        answer = await self._client.run_on_scheduler(make_probe())
-        self._note({"the scheduler": answer["state"]})
+        call = self._client.run_on_scheduler(Probe())
+        self._note({"the scheduler": await answer_to(call, self._patience)})
 
     async def _look(self) -> Activity:
         return await self._client.run_on_scheduler(survey, list(self._awaited))
@@ -150,8 +207,8 @@ class Monitor(Watch):
                 f"The cluster cancelled the work, as it does when it is restarted: {error}"
             ) from None
 
-    def _note(self, states: dict[str, str]) -> None:
-        self._problem = self._problem or version_problem(states)
+    def _note(self, answers: dict[str, dict[str, Any]]) -> None:
+        self._problem = self._problem or version_problem(answers)
 
     def _check_connection(self) -> None:
         if self._client.status in ("closing", "closed"):

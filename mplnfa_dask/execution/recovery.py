@@ -15,6 +15,7 @@ from dask.typing import Key
 from dask.utils import key_split
 
 from mplnfa_dask.errors import ClusterError
+from mplnfa_dask.execution.calls import answer_to, seconds_to_answer
 
 _MAX_PARDONS = 3
 _SECONDS_TO_SETTLE = 1.0
@@ -34,7 +35,8 @@ class Recovery:
             except distributed.KilledWorker as error:
                 self._blame(error)
             await asyncio.sleep(_SECONDS_TO_SETTLE)
-            await self._client.run_on_scheduler(_retry, [future.key])
+            retry = self._client.run_on_scheduler(_retry, [future.key])
+            await answer_to(retry, seconds_to_answer(has_work=True))
 
     def _blame(self, error: distributed.KilledWorker) -> None:
         # Every future that depends on the task reports the same death.

@@ -14,6 +14,7 @@ from pathlib import Path
 from fsspec import AbstractFileSystem
 
 from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.serial import if_present, put_file
 
 _REQUESTS_AT_ONCE = 16
 
@@ -22,7 +23,7 @@ def names_in(folder: Location) -> set[str]:
     """Return what a folder holds now, which is nothing if it is absent."""
     fs = folder.direct.fs
     fs.invalidate_cache()
-    with suppress(FileNotFoundError, NotADirectoryError):
+    with if_present():
         return {path.rstrip("/").rpartition("/")[2] for path in fs.ls(folder.path, detail=False)}
     return set()
 
@@ -36,7 +37,7 @@ def keys_in(folder: Location) -> set[str]:
 
 
 def _files_below(fs: AbstractFileSystem, path: str) -> Iterator[str]:
-    with suppress(FileNotFoundError, NotADirectoryError):
+    with if_present():
         for entry in fs.ls(path, detail=True):
             name = entry["name"].rstrip("/")
             if entry["type"] != "directory":
@@ -46,11 +47,23 @@ def _files_below(fs: AbstractFileSystem, path: str) -> Iterator[str]:
 
 
 def copy_keys(source: Location, target: Location, keys: Iterable[str]) -> None:
-    # Given two lists, fsspec expands no patterns.
-    if names := sorted(keys):
-        target.direct.fs.copy(
-            *([(place / key).path for key in names] for place in (source, target))
-        )
+    fs = target.direct.fs
+    pairs = [((source / key).path, (target / key).path) for key in sorted(keys)]
+    with suppress(NotImplementedError):
+        if pairs:  # Given two lists, fsspec expands no patterns.
+            fs.copy(*map(list, zip(*pairs, strict=True)), on_error="raise")
+        return
+    for old, new in pairs:
+        put_file(fs, new, fs.cat_file(old))
+
+
+def rename(source: Location, target: Location) -> None:
+    """Rename in one step. fsspec would move a local folder into one that is in its way."""
+    if source.is_local:
+        Path(source.path).rename(target.path)
+    else:
+        source.fs.mv(source.path, target.path)
+        source.fs.invalidate_cache()
 
 
 def delete_keys(folder: Location, keys: Iterable[str]) -> None:
@@ -60,8 +73,13 @@ def delete_keys(folder: Location, keys: Iterable[str]) -> None:
 
 
 def delete_file(target: Location) -> None:
-    with suppress(FileNotFoundError):
-        target.direct.fs.rm_file(target.path)
+    fs = target.direct.fs
+    try:
+        fs.rm_file(target.path)
+    except Exception as error:
+        # FTP and SMB have errors of their own for a file that is absent.
+        if not isinstance(error, FileNotFoundError) and target.read_if_present() is not None:
+            raise
 
 
 def delete(target: Location) -> None:

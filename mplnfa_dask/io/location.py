@@ -13,9 +13,12 @@ import fsspec
 from fsspec.implementations.cached import CachingFileSystem
 from fsspec.implementations.local import LocalFileSystem
 
-from mplnfa_dask.errors import InputError, MPLNFAError, require
+from mplnfa_dask.errors import InputError, MPLNFAError, StorageError, require
+from mplnfa_dask.io.serial import Serial, if_present
 
 _ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray")
+_WRITING_ADVICE = "Check that the place exists, has room and may be written to, or choose another."
+_RENAMING = ("sftp:", "ftp:", "smb:")
 
 
 def redact(text: str) -> str:
@@ -82,6 +85,11 @@ class Location:
         return self.path.startswith(("http://", "https://"))
 
     @property
+    def can_rename(self) -> bool:
+        """Whether it has folders that move in one step, as a disk, SFTP, FTP and SMB have."""
+        return self.is_local or self.fs.unstrip_protocol("").startswith(_RENAMING)
+
+    @property
     def direct(self) -> Self:
         """The same place without a cache such as ``filecache::``, which would hide changes."""
         fs = self.fs
@@ -104,14 +112,13 @@ class Location:
     def read_if_present(self) -> bytes | None:
         """Return a small file's current content."""
         try:
-            return self.direct.fs.cat_file(self.path)
-        except (FileNotFoundError, NotADirectoryError):
-            return None
+            with if_present():
+                return self.direct.fs.cat_file(self.path)
         except Exception as error:
             # A web server that does not list its files may not admit that one is missing.
-            if self.is_web and getattr(error, "status", None) == HTTPStatus.FORBIDDEN:
-                return None
-            raise
+            if not self.is_web or getattr(error, "status", None) != HTTPStatus.FORBIDDEN:
+                raise
+        return None
 
     def is_zarr(self) -> bool:
         # A signed URL of a single file would answer to any name that is appended to its query.
@@ -125,7 +132,9 @@ class Location:
         if self.is_local:
             return LocalStore(self.path, read_only=read_only)
         # fsspec's caches do not work in Zarr's event loop.
-        store = FsspecStore.from_mapper(self.direct.fs.get_mapper(self.path), read_only=read_only)
+        if not (fs := self.direct.fs).async_impl:
+            return FsspecStore(Serial(fs), read_only, self.path)
+        store = FsspecStore.from_mapper(fs.get_mapper(self.path), read_only=read_only)
         store.fs.invalidate_cache()  # An asynchronous twin, with listings of its own.
         return store
 
@@ -151,6 +160,17 @@ class Location:
             problem = InputError(f"Cannot read {self}: {self.explain(error)}.{advice}")
             # The cause would be printed as it is, and a remote one may quote credentials.
             raise problem from (error if self.is_local else None)
+
+    @contextmanager
+    def writing(self, advice: str = _WRITING_ADVICE) -> Iterator[None]:
+        """Report a failure to write as one message, free of credentials."""
+        try:
+            yield
+        except Exception as error:
+            # Object stores raise their own kinds of error; on a disk, only OSError is the disk's.
+            if isinstance(error, MPLNFAError) or (self.is_local and not isinstance(error, OSError)):
+                raise
+            raise StorageError(f"Cannot write {self}: {self.explain(error)}. {advice}") from None
 
 
 def _without_secrets(text: str, options: Mapping) -> str:

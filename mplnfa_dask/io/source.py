@@ -14,6 +14,7 @@ from mplnfa_dask.io.found import Options
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.matrices.node import Node, refuse_external_links
 from mplnfa_dask.io.packing import archive_members, seekable, temporary_copy, unpacked
+from mplnfa_dask.io.staging import stand_in
 from mplnfa_dask.io.tables.files import is_workbook, read_table
 from mplnfa_dask.io.tables.frames import as_pandas, frame_table, is_instance
 from mplnfa_dask.io.tables.table import Table
@@ -162,4 +163,6 @@ def open_source(
             given = as_given(Location.of(given, storage_options))
         if isinstance(given, Location):
             resources.enter_context(given.reading())
+            if not given.is_web and not given.fs.isfile(given.path) and not given.is_zarr():
+                given = stand_in(given)
         yield Source(given, options, resources, **attributes)

@@ -1,27 +1,32 @@
 """Put a Zarr store in place only once it is complete, so that the old or the new one survives.
 
-A store is written as a draft beside its place. On a disk, two renames put it there. An object
-store has to copy it key by key, and meanwhile a *claim*, a small file in the place, names the
-draft: writing the claim commits the store, since readers follow it from then on.
+A store is written as a draft beside its place. Where folders can be renamed, two renames put it
+there. An object store has to copy it key by key, and meanwhile a *claim*, a small file in the
+place, names the draft: writing the claim commits the store, since readers follow it from then on.
 
-A writer moves only its own draft, and deletes no other that may still be in use.
+A writer replaces only the store that it found when it began. If another has come, it is refused.
 """
 
-import errno
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
-from pathlib import Path
+from threading import Event, Thread
 from uuid import uuid4
 
-from mplnfa_dask.errors import InputError, MPLNFAError, StorageError
-from mplnfa_dask.io.literal import copy_keys, delete, delete_file, delete_keys, keys_in, names_in
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.io import literal
+from mplnfa_dask.io.literal import copy_keys, delete_file, delete_keys, keys_in, names_in
 from mplnfa_dask.io.location import Location
+from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.serial import if_present, put_file
 
 _ROOT_FILES = {"zarr.json", ".zgroup", ".zarray", ".zmetadata"}
-_CLAIM = ".moving"
+# In the place this file is the claim, and in a draft it is its writer's pulse.
+_MOVING = ".moving"
+_COPYING = ".copying"
 _ABANDONED = ".abandoned"
+_VERSION_KEYS = ("size", "ETag", "etag", "LastModified", "mtime", "modify", "created", "ino")
 _MAX_ATTEMPTS = 5
 _SECONDS_OF_SILENCE = 3.0
 _SECONDS_UNTIL_STALE = 7 * 24 * 3600
@@ -37,24 +42,31 @@ def staged(
     """
     target = target.direct
     draft = target.parent / f"{_draft_prefix(target)}{int(time.time())}-{uuid4().hex[:8]}"
-    try:
+
+    def check_unchanged(place: Location) -> None:
+        if _version(place) not in (None, found):
+            raise _overtaken(target)
+
+    with target.writing():
+        found = _version(target)
         check_target(target, overwrite)
         try:
             yield draft
-            check_target(target, overwrite)  # Another run may have finished meanwhile.
+            if _is_moving(target):
+                raise _overtaken(target)
+            check_target(target, overwrite)
+            check_unchanged(target)
             for file in derived:
                 delete_file(file)
-            if target.is_local:
-                _rename(draft, target, overwrite or _claimed(target) is not None)
+            if target.can_rename:
+                _rename(draft, target, check_unchanged)
         except BaseException:
             _discard(draft)
             raise
-        if not target.is_local:
-            _move(draft, target, overwrite)
-    except MPLNFAError:
-        raise
-    except OSError as error:
-        raise StorageError(f"Cannot write {target}: {target.explain(error)}.") from None
+    if not target.can_rename:
+        advice = f"The complete store is at {draft}. Run this again to put it in place."
+        with target.writing(advice), _pulsing(draft):
+            _move(draft, target, check_unchanged)
     with suppress(Exception):
         for leftover in _drafts(target):
             is_unused = leftover.path == draft.path or _is_unused(leftover)
@@ -64,11 +76,24 @@ def staged(
 
 def copies(target: Location) -> Iterator[Location]:
     """Yield where the latest store for `target` may be, best first. Not each is complete."""
-    if claimed := _claimed(target):
-        yield claimed
+    with suppress(PermissionError):  # What S3 calls an absent key to those who may not list.
+        if claimed := _claimed(target):
+            yield claimed
     yield target
     # Between the two renames there are only drafts. Version 0.1.0 moved without a claim, too.
     yield from reversed(_drafts(target))
+
+
+def stand_in(target: Location) -> Location:
+    """Return the whole store that is beside `target` after a move was cut short, else `target`."""
+    with suppress(OSError):
+        while _is_moving(target):  # Its draft is about to go.
+            pass
+        places = [_claimed(target), *(d for d in _drafts(target) if d.name.endswith(".replaced"))]
+        if place := next((place for place in places if place and place.is_zarr()), None):
+            warn(f"Replacing {target} was cut short, so {place} was read. Write it again.")
+            return place
+    return target
 
 
 def check_target(target: Location, overwrite: bool) -> None:
@@ -93,80 +118,141 @@ def is_unfinished(target: Location) -> bool:
         return True
     if not target.fs.isdir(target.path) or target.is_zarr():
         return False
-    if target.is_local:
+    if target.can_rename:
         return not names_in(target)
     keys = keys_in(target)
     return not keys or any(keys <= keys_in(draft) for draft in _drafts(target))
 
 
-def _rename(draft: Location, target: Location, overwrite: bool) -> None:
-    new, place, old = Path(draft.path), Path(target.path), Path(f"{draft.path}.replaced")
-    for attempts_left in reversed(range(_MAX_ATTEMPTS)):
-        try:
-            with suppress(FileNotFoundError):
-                place.rename(old) if overwrite else place.rmdir()
-            new.rename(place)
-            return
-        except BaseException as error:
-            if old.exists() and not place.exists():
-                old.rename(place)
-            is_taken = getattr(error, "errno", None) in (errno.EEXIST, errno.ENOTEMPTY)
-            if not (is_taken and attempts_left):
-                raise
-        # Another writer's store has just arrived.
-        check_target(target, overwrite)
-        _discard(target.parent / old.name)
+def _overtaken(target: Location) -> InputError:
+    return InputError(
+        f"Another run is writing {target}, or has just done so, and this one's store was not put "
+        "there. Give each run its own place, or run this again."
+    )
 
 
-def _move(draft: Location, target: Location, overwrite: bool) -> None:
-    """Copy a draft into place, and again if another writer's keys may have come in between."""
-    claim = target / _CLAIM
+def _version(store: Location) -> list | None:
+    """Return what tells a store of ours from the next one in its place."""
+    store.fs.invalidate_cache()
+    with if_present():
+        return list(map(store.fs.info((store / "zarr.json").path).get, _VERSION_KEYS))
+    return None
+
+
+def _rename(draft: Location, target: Location, check_unchanged: Callable) -> None:
+    old = target.parent / f"{draft.name}.replaced"
     try:
-        keys = keys_in(draft)
-        for _ in range(_MAX_ATTEMPTS):
-            if _wait_for_other_writer(target):
-                check_target(target, overwrite)
-            target.fs.pipe_file(claim.path, draft.name.encode())
-            # The root leaves first and comes last, so that no other program opens a mixture.
-            old = keys_in(target) - {_CLAIM}
-            delete_keys(target, old & _ROOT_FILES)
-            delete_keys(target, old - _ROOT_FILES)
-            copy_keys(draft, target, keys - _ROOT_FILES)
-            copy_keys(draft, target, keys & _ROOT_FILES)
-            if (claimed := _claimed(target)) and claimed.path == draft.path:
-                break
-            overwrite = True  # What is there now may be a mixture, and must not stay.
-        else:
-            raise OSError("other runs keep writing to the same place")
-        try:
-            delete_file(claim)
-        except PermissionError:
-            target.fs.pipe_file(claim.path, b"")
+        if target.name in names_in(target.parent):
+            with suppress(FileNotFoundError):
+                literal.rename(target, old)
+            check_unchanged(old)
+        literal.rename(draft, target)
     except BaseException as error:
-        with suppress(Exception):
-            target.fs.pipe_file((draft / _ABANDONED).path, b"")
-        if isinstance(error, MPLNFAError) or not isinstance(error, Exception):
-            raise
-        raise StorageError(
-            f"Cannot write {target}: {target.explain(error)}. The complete store is at {draft}. "
-            "Run this again to put it in place."
-        ) from None
+        names = names_in(target.parent)
+        if old.name in names and target.name not in names:
+            literal.rename(old, target)
+        elif isinstance(error, Exception) and draft.name in names and target.name in names:
+            check_unchanged(target)
+        raise
 
 
-def _wait_for_other_writer(target: Location) -> bool:
-    """Wait while another move makes headway, and tell whether there was one."""
-    seen, deadline = None, 0.0
-    while (claimed := _claimed(target)) and not _is_unused(claimed):
-        if (keys := keys_in(target)) != seen:
-            seen, deadline = keys, time.monotonic() + _SECONDS_OF_SILENCE
-        elif time.monotonic() > deadline:
+def _move(draft: Location, target: Location, check_unchanged: Callable) -> None:
+    """Copy a draft into place. Only a writer whose pulse has stopped loses its claim."""
+    claim, keys = target / _MOVING, keys_in(draft) - {_MOVING}
+
+    def is_ours() -> bool:
+        return (claimed := _claimed(target)) is not None and claimed.path == draft.path
+
+    if not _claim(draft, target):
+        _discard(draft)
+        raise _overtaken(target)
+    try:
+        check_unchanged(target)
+    except InputError:
+        delete_file(claim)
+        _discard(draft)
+        raise
+    for _ in range(_MAX_ATTEMPTS):
+        # Should a writer wake up that we took for dead, it must find nothing more to copy.
+        for other in _drafts(target):
+            if other.path != draft.path and _COPYING in names_in(other):
+                _discard(other)
+        # The root leaves first and comes last, so that no other program opens a mixture.
+        old = keys_in(target) - {_MOVING}
+        for part in (old & _ROOT_FILES, old - _ROOT_FILES):
+            delete_keys(target, part)
+        target.fs.pipe_file((draft / _COPYING).path, b"")
+        if is_ours():
             break
+        # We were taken for dead, and our late deletes may have hit the other's store. Mend it.
+        delete_file(draft / _COPYING)
+        while not _claim(draft, target):
+            time.sleep(_SECONDS_OF_SILENCE / 10)
+    else:
+        raise OSError("other runs keep writing to the same place")
+    try:
+        for part in (keys - _ROOT_FILES, keys & _ROOT_FILES):
+            copy_keys(draft, target, part)
+    finally:
+        if not is_ours():
+            raise _overtaken(target)
+    try:
+        delete_file(claim)
+    except PermissionError:
+        target.fs.pipe_file(claim.path, b"")
+
+
+def _claim(draft: Location, target: Location) -> bool:
+    """Name the draft in the claim, unless another writer is alive there or is quicker."""
+    claim, name = target / _MOVING, draft.name.encode()
+    if claim.read_if_present() is None:
+        # Not every server knows conditional writes, and a lost race has many kinds of error.
+        with suppress(Exception):
+            target.fs.pipe_file(claim.path, name, mode="create")
+    if claim.read_if_present() != name:
+        if _is_moving(target):
+            return False
+        put_file(target.fs, claim.path, name)
+    return True
+
+
+@contextmanager
+def _pulsing(draft: Location) -> Iterator[None]:
+    """Show other writers that this one is alive, and at the end that it has given up."""
+
+    def beat() -> None:
+        while not is_over.wait(_SECONDS_OF_SILENCE / 6):
+            with suppress(Exception):
+                draft.fs.pipe_file((draft / _MOVING).path, uuid4().bytes)
+
+    is_over, heart = Event(), Thread(target=beat, daemon=True)
+    heart.start()
+    try:
+        yield
+    except BaseException:
+        with suppress(Exception):
+            if names_in(draft):
+                draft.fs.pipe_file((draft / _ABANDONED).path, b"")
+        raise
+    finally:
+        is_over.set()
+        heart.join(_SECONDS_OF_SILENCE)
+
+
+def _is_moving(target: Location) -> bool:
+    """Tell whether the writer of the claim shows life. To be sure that it does not takes time."""
+    if (claimed := _claimed(target)) is None or _is_unused(claimed):
+        return False
+    pulse, deadline = (claimed / _MOVING).read_if_present(), time.monotonic() + _SECONDS_OF_SILENCE
+    while time.monotonic() < deadline:
         time.sleep(_SECONDS_OF_SILENCE / 10)
-    return seen is not None
+        if (claimed / _MOVING).read_if_present() != pulse or _claimed(target) != claimed:
+            return True
+    return False
 
 
 def _claimed(target: Location) -> Location | None:
-    name = (target / _CLAIM).read_if_present() or b""
+    name = (target / _MOVING).read_if_present() or b""
     pattern = re.escape(_draft_prefix(target)) + r"[0-9a-f-]+"
     match = re.fullmatch(pattern, name.decode(errors="replace"))
     return target.parent / match[0] if match else None
@@ -185,9 +271,9 @@ def _drafts(target: Location) -> list[Location]:
 
 def _is_unused(draft: Location) -> bool:
     """Tell whether a draft's writer is done with it. One that was killed could not say so."""
-    began = re.search(r"-(\d+)-[0-9a-f]+$", draft.name.rpartition(".partial")[2])
+    began = re.match(r"-(\d+)-[0-9a-f]+", draft.name.rpartition(".partial")[2])
     return (
-        draft.name.endswith(".replaced")
+        draft.name.removesuffix(".replaced") not in names_in(draft.parent)
         or (began is not None and time.time() - int(began[1]) > _SECONDS_UNTIL_STALE)
         or (draft / _ABANDONED).read_if_present() is not None
     )
@@ -198,4 +284,4 @@ def _discard(draft: Location) -> None:
     with suppress(Exception):
         # Zarr reads a missing chunk as zeros, so half a store must not keep its root.
         delete_keys(draft, _ROOT_FILES & names_in(draft))
-        delete(draft)
+        literal.delete(draft)

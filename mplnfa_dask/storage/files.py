@@ -1,5 +1,6 @@
 """Write single files so that each is either whole or as it was before."""
 
+import errno
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,34 +9,20 @@ from typing import IO, Any
 from uuid import uuid4
 
 from mplnfa_dask._version import __version__
-from mplnfa_dask.errors import MPLNFAError, StorageError
-from mplnfa_dask.io.literal import delete, delete_file, names_in
+from mplnfa_dask.errors import StorageError
+from mplnfa_dask.io.literal import delete, delete_file, names_in, rename
 from mplnfa_dask.io.location import Location
-
-
-@contextmanager
-def writing(target: Location) -> Iterator[None]:
-    """Report a failure to write as one message, free of credentials."""
-    try:
-        yield
-    except MPLNFAError:
-        raise
-    except Exception as error:
-        # Object stores raise their own kinds of error; on a disk, only OSError is the disk's.
-        if target.is_local and not isinstance(error, OSError):
-            raise
-        raise StorageError(
-            f"Cannot write {target}: {target.explain(error)}. Check that the place exists, "
-            "has room and may be written to, or choose another."
-        ) from None
+from mplnfa_dask.io.serial import put_file
 
 
 @contextmanager
 def replacing(target: Location) -> Iterator[IO[bytes]]:
     """Yield a stream whose content replaces `target` only if the block ends without an error."""
     target = target.direct
-    with writing(target):
-        if not target.is_local:
+    with target.writing():
+        if not target.fs.async_impl:
+            target.fs.makedirs(target.parent.path, exist_ok=True)
+        if not target.can_rename:
             # An object appears when its upload is committed.
             stream = target.fs.open(target.path, "wb", autocommit=False)
             try:
@@ -46,15 +33,28 @@ def replacing(target: Location) -> Iterator[IO[bytes]]:
                 raise
             stream.commit()
             return
-        path = Path(target.path)
-        draft = path.with_name(f".{path.name}.{uuid4().hex[:8]}")
-        path.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.parent / f".{target.name}.{uuid4().hex[:8]}"
         try:
-            with draft.open("wb") as stream:
+            with target.fs.open(draft.path, "wb") as stream:
                 yield stream
-            draft.replace(path)
-        finally:
-            draft.unlink(missing_ok=True)
+            _put_in_place(draft, target)
+        except BaseException:
+            with suppress(Exception):
+                delete_file(draft)
+            raise
+
+
+def _put_in_place(draft: Location, target: Location) -> None:
+    if target.is_local:
+        Path(draft.path).replace(target.path)
+        return
+    try:
+        rename(draft, target)
+    except OSError as error:
+        if error.errno != errno.EEXIST:
+            raise
+        delete_file(target)  # SMB renames onto no file.
+        rename(draft, target)
 
 
 def write_bytes(target: Location, content: bytes) -> None:
@@ -66,10 +66,8 @@ def check_writable(folder: Location, must_delete: bool = False) -> None:
     """Raise unless files can be made there. Some buckets allow that, but not to delete them."""
     folder = folder.direct
     probe = folder / f".probe-{uuid4().hex[:8]}"
-    with writing(folder):
-        if folder.is_local:
-            folder.fs.makedirs(folder.path, exist_ok=True)
-        folder.fs.pipe_file(probe.path, b"probe")
+    with folder.writing():
+        put_file(folder.fs, probe.path, b"probe")
         try:
             delete_file(probe)
         except PermissionError as error:
@@ -81,7 +79,7 @@ def check_writable(folder: Location, must_delete: bool = False) -> None:
 
 
 def remove(target: Location) -> None:
-    with writing(target):
+    with target.writing():
         delete(target)
 
 

@@ -1,8 +1,9 @@
 """Write a result to a Zarr store, and open it again."""
 
+import json
 import warnings
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import dask.array as da
 import numpy as np
@@ -15,7 +16,7 @@ from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.staging import copies, staged
 from mplnfa_dask.io.write import EVERY_CHUNK, Appender
-from mplnfa_dask.storage.files import check_format, read_json, writing
+from mplnfa_dask.storage.files import check_format
 from mplnfa_dask.storage.layout import RESULT_VERSION
 
 DETAILS = ("probabilities", "factor_scores", "embedding")
@@ -37,7 +38,7 @@ def write_result(
     `derived` are files that were made from the result that it replaces, and go with that.
     """
     lazy = [name for name in DETAILS if name in result and result[name].chunks]
-    with writing(target), staged(target, overwrite, derived) as draft, _without_format_warnings():
+    with staged(target, overwrite, derived) as draft, _without_format_warnings():
         store = draft.zarr_store(read_only=False)
         eager = result.drop_vars(lazy).drop_attrs(deep=False).drop_encoding()
         encoding = {name: _encoding(values) for name, values in eager.variables.items()}
@@ -55,13 +56,28 @@ def write_result(
 def find_result(target: Location) -> tuple[Location, dict] | None:
     """Return the last complete result and its attributes, even if replacing it was cut short."""
     with target.reading():
-        found = ((store, _attributes(store)) for store in copies(target.direct))
-        return next(((store, attributes) for store, attributes in found if attributes), None)
+        return _first_result([target])
+
+
+def _first_result(targets: list[Location]) -> tuple[Location, dict] | None:
+    # To those who may not list a bucket, S3 forbids what is merely absent.
+    refusal = None
+    for target in targets:
+        try:
+            for store in copies(target.direct):
+                if attributes := _attributes(store):
+                    return store, attributes
+        except PermissionError as error:
+            refusal = error
+    if refusal:
+        raise refusal
+    return None
 
 
 def read_result(source: Location) -> xr.Dataset:
     """Open a result's store, or the folder that holds it as result.zarr."""
-    store, attributes = find_result(source) or find_result(source / "result.zarr") or (source, {})
+    with source.reading():
+        store, attributes = _first_result([source, source / "result.zarr"]) or (source, {})
     if attributes:
         check_format(source, attributes["format_version"], RESULT_VERSION)
     if "estimator" not in attributes:
@@ -95,7 +111,9 @@ def _encoding(variable: xr.Variable) -> dict:
 
 
 def _attributes(store: Location) -> dict | None:
-    attributes = (read_json(store / "zarr.json") or {}).get("attributes", {})
+    content, attributes = (store / "zarr.json").read_if_present(), {}
+    with suppress(ValueError):  # It may have been cut short.
+        attributes = json.loads(content or b"{}").get("attributes", {})
     return attributes if "format_version" in attributes else None
 
 

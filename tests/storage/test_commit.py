@@ -6,7 +6,7 @@ import os
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from uuid import uuid4
 
 import pytest
@@ -50,7 +50,7 @@ def write(target, name, overwrite=True, derived=()):
 
 
 def files_of(place):
-    keys = keys_in(place) - {".abandoned", ".moving"}
+    keys = keys_in(place) - {".abandoned", ".copying", ".moving"}
     return {key: (place / key).read_if_present() for key in keys}
 
 
@@ -143,33 +143,69 @@ def test_a_folder_that_cannot_be_listed_is_not_taken_for_empty(monkeypatch):
         keys_in(folder)
 
 
-def test_a_writer_spares_the_draft_of_a_slower_one(new_target):
+def test_of_two_writers_the_slower_is_refused(new_target):
     target = new_target()
-    with staging.staged(target, overwrite=True) as draft:
+    write(target, "old")
+    with pytest.raises(InputError, match="Another run"), staging.staged(target, True) as draft:
         fill(draft, content("slow"))
         write(target, "quick")
-        assert loaded(target) == "quick"
-    assert files_of(target) == content("slow")
+        assert files_of(draft) == content("slow")
+    assert (files_of(target), loaded(target)) == (content("quick"), "quick")
     assert names_in(target.parent) == {"a.zarr"}
 
 
-@pytest.mark.parametrize("step", range(4))
-def test_a_writer_that_stalls_in_its_move_leaves_no_mixture(monkeypatch, step):
-    target, steps = Location.of(f"memory://commit/{uuid4().hex}/a.zarr"), itertools.count()
-    write(target, "old")
+def overtake(monkeypatch, step, rival):
+    """Run `rival` just before one of the four steps of a move."""
+    steps = itertools.count()
 
     def overtaken(usual):
         def act(*arguments):
             if next(steps) == step:
-                write(target, "quick")
+                rival()
             usual(*arguments)
 
         return act
 
     for name in "delete_keys", "copy_keys":
         monkeypatch.setattr(staging, name, overtaken(getattr(staging, name)))
+
+
+@pytest.mark.parametrize("step", range(4))
+def test_a_writer_that_is_slow_in_its_move_keeps_the_place(monkeypatch, step):
+    def rival():
+        with pytest.raises(InputError, match="Another run"):
+            write(target, "quick")
+
+    target = Location.of(f"memory://commit/{uuid4().hex}/a.zarr")
+    write(target, "old")
+    monkeypatch.setattr(staging, "_SECONDS_OF_SILENCE", 1.0)
+    overtake(monkeypatch, step, rival)
     write(target, "slow")
     assert (files_of(target), loaded(target)) == (content("slow"), "slow")
+
+
+@pytest.mark.parametrize(
+    ("step", "winner"), [(0, "frozen"), (1, "frozen"), (2, "quick"), (3, "quick")]
+)
+def test_a_writer_that_was_taken_for_dead_leaves_no_mixture(monkeypatch, step, winner):
+    target = Location.of(f"memory://commit/{uuid4().hex}/a.zarr")
+    write(target, "old")
+    monkeypatch.setattr(staging, "_pulsing", nullcontext)
+    overtake(monkeypatch, step, lambda: write(target, "quick"))
+    with pytest.raises(InputError, match="Another run") if winner == "quick" else nullcontext():
+        write(target, "frozen")
+    assert (files_of(target), loaded(target)) == (content(winner), winner)
+
+
+def test_two_writers_race_to_claim(s3_options, monkeypatch):
+    target = Location.of(f"s3://cohort/{uuid4().hex}/a.zarr", s3_options)
+    usual, both_are_ready = staging._claim, threading.Barrier(2)
+    monkeypatch.setattr(staging, "_SECONDS_OF_SILENCE", 3.0)
+    monkeypatch.setattr(staging, "_claim", lambda *a: (both_are_ready.wait(60), usual(*a))[1])
+    with ThreadPoolExecutor(2) as pool:
+        runs = {name: pool.submit(write, target, name) for name in "ab"}
+    (winner,) = (name for name, run in runs.items() if not run.exception())
+    assert files_of(target) == content(winner)
 
 
 @pytest.mark.parametrize("overwrite", [True, False])
@@ -186,7 +222,7 @@ def test_two_writers_race_to_rename(tmp_path, monkeypatch, overwrite):
     with ThreadPoolExecutor(2) as pool:
         runs = {name: pool.submit(write, target, name, overwrite) for name in "ab"}
     winners = [name for name, run in runs.items() if not run.exception()]
-    assert len(winners) == (2 if overwrite else 1)
+    assert len(winners) == 1
     assert all(isinstance(run.exception(), InputError | None) for run in runs.values())
     assert loaded(target) in winners
     assert names_in(target.parent) == {"a.zarr"}

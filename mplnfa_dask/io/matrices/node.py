@@ -88,7 +88,9 @@ def _h5py() -> Any:
 def _open_zarr(location: Location) -> Any:
     import zarr
 
-    return zarr.open(location.zarr_store(read_only=True), mode="r")
+    # Told the format, Zarr asks for no absent file, to which a server may answer 403.
+    version: Any = 3 if location.fs.isfile((location / "zarr.json").path) else None
+    return zarr.open(location.zarr_store(read_only=True), mode="r", zarr_format=version)
 
 
 def _open_by_name(path: str | Path) -> Any:

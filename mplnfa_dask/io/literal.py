@@ -6,12 +6,10 @@ their own.
 """
 
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-
-from fsspec import AbstractFileSystem
 
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.serial import if_present, put_file
@@ -32,18 +30,11 @@ def keys_in(folder: Location) -> set[str]:
     """Return the relative paths of all files below a folder, hidden ones too."""
     fs = folder.direct.fs
     fs.invalidate_cache()
-    paths = fs.find(folder.path) if fs.async_impl else _files_below(fs, folder.path)
-    return {path[len(folder.path) + 1 :] for path in paths} - {""}
-
-
-def _files_below(fs: AbstractFileSystem, path: str) -> Iterator[str]:
+    paths = fs.find(folder.path) if fs.async_impl else []
     with if_present():
-        for entry in fs.ls(path, detail=True):
-            name = entry["name"].rstrip("/")
-            if entry["type"] != "directory":
-                yield name
-            elif name != path:
-                yield from _files_below(fs, name)
+        for home, _, names in () if fs.async_impl else fs.walk(folder.path, on_error="raise"):
+            paths += [f"{home}/{name}" for name in names]
+    return {path[len(folder.path) + 1 :] for path in paths} - {""}
 
 
 def copy_keys(source: Location, target: Location, keys: Iterable[str]) -> None:

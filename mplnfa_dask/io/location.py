@@ -120,11 +120,12 @@ class Location:
                 raise
         return None
 
-    def is_zarr(self) -> bool:
+    def is_file(self) -> bool:
         # A signed URL of a single file would answer to any name that is appended to its query.
-        if self.is_web and "?" in self.path:
-            return False
-        return any(self.fs.isfile(f"{self.path}/{marker}") for marker in _ZARR_MARKERS)
+        return not (self.is_web and "?" in self.path) and self.fs.isfile(self.path)
+
+    def is_zarr(self) -> bool:
+        return any((self / marker).is_file() for marker in _ZARR_MARKERS)
 
     def zarr_store(self, *, read_only: bool) -> Any:
         from zarr.storage import FsspecStore, LocalStore

@@ -2,7 +2,8 @@
 
 import re
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,22 @@ def unless_numbering(names: pd.Index) -> pd.Index | None:
     return None if all(name == str(i) for i, name in enumerate(names)) else names
 
 
+def are_row_numbers(values: Collection, at_least: int = 5) -> bool:
+    """Tell whether names or numbers run 0, 1, 2, … or 1, 2, 3, …."""
+    return len(values) >= at_least and any(
+        all(str(value) == str(i) for i, value in enumerate(values, start)) for start in (0, 1)
+    )
+
+
 def pattern_of(name: str) -> str:
     """Return what the names of one series share: S1 and S12 both give S0."""
     return re.sub(r"\d+", "0", name)
+
+
+def by_name(pairs: Iterable[tuple[str, Any]], what: str | None) -> dict[str, Any]:
+    """Return a dictionary that loses nothing: a name that repeats is changed, and reported."""
+    pairs = list(pairs)
+    if len(named := dict(pairs)) == len(pairs):
+        return named
+    names = unique_names(as_names(name for name, _ in pairs), len(pairs), what)
+    return dict(zip(names, (value for _, value in pairs), strict=True))

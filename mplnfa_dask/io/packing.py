@@ -41,8 +41,8 @@ def archive_members(location: Location) -> dict[str, int]:
 
 
 def _members(archive: zipfile.ZipFile) -> dict[str, int]:
-    files = (member for member in archive.infolist() if not member.is_dir())
-    return {f.filename: f.file_size for f in files if not f.filename.startswith("__MACOSX")}
+    files = [f for f in archive.infolist() if not (f.is_dir() or f.filename.startswith("__MACOSX"))]
+    return {file.filename: file.file_size for file in files}
 
 
 @contextmanager
@@ -106,19 +106,10 @@ def _serves_ranges(location: Location) -> bool:
             return False
 
 
-class _Archive(ZipFileSystem):
-    def _open(self, path: str, *arguments: Any, **options: Any) -> Any:
-        try:
-            return super()._open(path, *arguments, **options)
-        except KeyError:
-            # Older fsspec passes zipfile's error on, and Zarr probes for files that may be absent.
-            raise FileNotFoundError(path) from None
-
-
 @contextmanager
 def inside_archive(location: Location) -> Iterator[Location]:
     """Open a zip archive as a folder."""
     with location.open() as stream:
-        archive = _Archive(fo=stream)
+        archive = ZipFileSystem(fo=stream)
         archive.ls("")  # It builds its index on first use, which threads must not do at once.
         yield replace(location, fs=archive, path="")

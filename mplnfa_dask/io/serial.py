@@ -8,7 +8,7 @@ import asyncio
 import errno
 from collections import defaultdict
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from threading import Lock
 from typing import Any
 
@@ -47,7 +47,8 @@ class Serial(AsyncFileSystem):
 
     async def _call(self, function: Callable[..., Any], *arguments: Any) -> Any:
         def in_turn() -> Any:
-            with self._lock, if_present():
+            # Older fsspec passes on zipfile's KeyError for a member that is absent.
+            with self._lock, if_present(), suppress(KeyError):
                 return function(*arguments)
             raise FileNotFoundError(arguments[0])
 

@@ -12,7 +12,7 @@ from mplnfa_dask.io import limits
 from mplnfa_dask.io.folders import as_given, list_files
 from mplnfa_dask.io.found import Options
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.matrices.node import Node, refuse_external_links
+from mplnfa_dask.io.matrices.node import Node, open_zarr, refuse_external_links
 from mplnfa_dask.io.packing import archive_members, seekable, temporary_copy, unpacked
 from mplnfa_dask.io.staging import stand_in
 from mplnfa_dask.io.tables.files import is_workbook, read_table
@@ -46,9 +46,11 @@ class Source:
     is_lasting: bool = True
     is_one_sample: bool = False
 
-    def holding(self, value: Any, *, is_lasting: bool = True) -> Self:
-        """Return what was found inside this source, to be recognised in its turn."""
-        return replace(self, value=value, is_lasting=self.is_lasting and is_lasting)
+    def holding(self, value: Any, *, is_lasting: bool = True, is_chosen: bool = False) -> Self:
+        """Return what was found inside, to be recognised in turn. Choosing it spends `variable`."""
+        options = replace(self.options, variable=None) if is_chosen else self.options
+        is_lasting = self.is_lasting and is_lasting
+        return replace(self, value=value, options=options, is_lasting=is_lasting)
 
     @property
     def location(self) -> Location:
@@ -115,7 +117,7 @@ class Source:
         if not isinstance(self.value, Location):
             return Node.of_zarr_object(self.value)
         if self.media == ("zarr",):
-            return Node.of_zarr(self.location)
+            return Node(self.location, zarr_root=open_zarr(self.location))
         with self.file.open() as stream:
             is_plain = _is_hdf5(stream.read(4096))
         if is_plain and self.is_lasting:
@@ -163,6 +165,6 @@ def open_source(
             given = as_given(Location.of(given, storage_options))
         if isinstance(given, Location):
             resources.enter_context(given.reading())
-            if not given.is_web and not given.fs.isfile(given.path) and not given.is_zarr():
+            if not given.is_web and not given.is_file() and not given.is_zarr():
                 given = stand_in(given)
         yield Source(given, options, resources, **attributes)

@@ -2,7 +2,9 @@
 
 import csv
 import gzip
+import json
 import shutil
+import warnings
 import zipfile
 
 import anndata
@@ -123,6 +125,18 @@ def into_artifact(inner, path):
         archive.write(inner, f"{folder}/data/feature-table.biom")
 
 
+def write_mudata(frame, path):
+    with h5py.File(path, "w") as file:
+        anndata.io.write_elem(file, "mod", {"rna": as_anndata(frame, CSR)})
+
+
+def write_old_biom(frame, path):
+    write_biom(frame, path)
+    with h5py.File(path, "r+") as file:
+        del file["observation/metadata"]
+        file["observation/metadata"] = [json.dumps([{"taxonomy": ["k__A"]}] * frame.shape[1])]
+
+
 def write_zip_store(frame, path):
     with zarr.storage.ZipStore(path, mode="w") as store:
         as_xarray(frame).to_zarr(store)
@@ -205,6 +219,8 @@ STORES = {
     "10x-h5-v3": lambda f, p: write_10x_h5(f, p, 3),
     "loom": write_loom,
     "biom-csc": write_biom,
+    "biom-2.0-csc": write_old_biom,
+    "h5mu-csr": write_mudata,
     "zip-store": write_zip_store,
     "zipped-anndata-csr": packed(lambda f, p: as_anndata(f, CSR).write_zarr(p), into_zip),
 }
@@ -221,6 +237,7 @@ FILES = (
         "10x-v3": lambda f, p: write_10x_folder(f, p, 3),
         "10x-zip": packed(lambda f, p: write_10x_folder(f, p, 3), into_zip),
         "h5ad-gzip": packed(STORES["h5ad-csc"], into_gzip),
+        "h5mu-gzip": packed(write_mudata, into_gzip),
         "loom-gzip": packed(write_loom, into_gzip),
         "qza": packed(write_biom, into_artifact),
         "parquet-folder": write_parquet_folder,
@@ -295,6 +312,8 @@ def test_every_file_gives_one_result(name, frame, tmp_path, assert_same):
 EXAMPLES = {
     "AnnData": "h5ad-csr",
     "an AnnData object": "anndata",
+    "MuData": "h5mu-csr",
+    "a CosMx table": "cosmx",
     "Counts": "counts",
     "an array": "array",
     "a Dask DataFrame": "dask-frame",
@@ -334,6 +353,11 @@ def test_every_entry_of_the_registry_gives_one_result(
     objects = NAMED_OBJECTS | {"counts": read_counts, "array": np.asarray}
     if name in objects:
         source = objects[name](frame)
+    elif name == "cosmx":
+        frame = frame.set_axis([f"2_{cell}" for cell in range(1, 8)])
+        cells = pd.concat([frame[:1] + 99, frame]).assign(fov=2, cell_ID=range(8))
+        cells[["fov", "cell_ID", *frame]].to_csv(source, index=False)
+        warnings.filterwarnings("ignore", "Rows of .* with cell_ID 0")
     else:
         (FILES | FOLDERS)[name](frame, source)
     chosen, recognise = [], registry.recognise

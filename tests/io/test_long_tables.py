@@ -29,7 +29,7 @@ def test_a_guess_at_which_names_are_samples_is_said(header, saved):
 
 def test_the_column_of_counts_can_be_chosen(saved):
     path = saved("cell,gene,reads,umis\nA,x,30,3\nA,y,40,4\nB,y,90,9\n")
-    with pytest.warns(MPLNFAWarning, match="counts in 'reads' and not in 'umis'.*--variable"):
+    with pytest.warns(MPLNFAWarning, match="column 'reads'.*also has 'umis'.*--variable"):
         read_counts(path)
     assert as_dict(path, variable="umis") == EXPECTED
 
@@ -64,3 +64,19 @@ def test_mothur_labels(saved):
     with pytest.warns(MPLNFAWarning, match="label '0.01'.*also has '0.03'"):
         assert read_counts(path).shape == (2, 3)
     assert as_dict(path, variable="0.03") == EXPECTED
+
+
+@pytest.mark.parametrize(
+    ("header", "rows", "observations", "features"),
+    [
+        ("patient,sample,gene", "P,A,x P,A,y P,B,x P,B,y", ["A", "B"], ["x", "y"]),
+        ("sample,cell,gene", "S,A,x S,A,y S,B,x T,A,z", ["S_A", "S_B", "T_A"], ["x", "y", "z"]),
+        ("fov,cell_ID,gene", "1,1,x 1,1,y 2,1,x 2,2,y", ["1_1", "2_1", "2_2"], ["x", "y"]),
+        ("sample,gene,transcript", "A,g,x A,g,y B,g,x B,g,y", ["A", "B"], ["x", "y"]),
+    ],
+)
+def test_the_keys_with_which_no_pair_repeats(saved, header, rows, observations, features):
+    lines = (f"{row},{count}\n" for count, row in enumerate(rows.split(), 5))
+    counts = read_counts(saved(f"{header},count\n{''.join(lines)}"))
+    assert (list(counts.observations), list(counts.features)) == (observations, features)
+    assert counts.to_xarray().values[:2, :2].ravel().tolist()[:3] == [5, 6, 7]

@@ -1,13 +1,14 @@
-"""Files that R itself wrote, with r/make.R."""
+"""Files that R itself wrote, with r/make.R and r/make_objects.R."""
 
 import gzip
+from contextlib import nullcontext
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, MPLNFAWarning
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.io.samples import read_samples
 
@@ -42,11 +43,53 @@ def test_the_user_chooses_among_tables(assert_same):
 
 @pytest.mark.parametrize(
     ("name", "line"),
-    [("seurat.rds", r"saveRDS\(SeuratObject::LayerData\(x"), ("symmetric.rds", "generalMatrix")],
+    [
+        ("delayed.rds", r'\[\[1\]\]; .*Matrix::t\(as\(assay\(x, match\("counts"'),
+        ("symmetric.rds", "; .*generalMatrix"),
+    ],
 )
 def test_other_objects_get_the_line_that_exports_them(name, line):
-    with pytest.raises(InputError, match=rf'x <- readRDS\(".*{name}"\); .*{line}'):
+    with pytest.raises(InputError, match=rf'x <- readRDS\(".*{name}"\){line}'):
         read_counts(FOLDER / name)
+
+
+STUDY = pd.DataFrame(
+    [[3, 0, 7], [0, 9, 2], [1, 4, 0], [5, 0, 6]], list("ABCD"), ["7157", "1956", "672"]
+)
+WITH_SYMBOLS = ["experiment", "single-cell", "phyloseq", "phyloseq-turned", "edger"]
+OBJECTS = [*WITH_SYMBOLS, "deseq", "expression-set", "seurat-4", "matrix-column"]
+
+
+@pytest.mark.parametrize("name", OBJECTS)
+def test_objects_give_their_counts_with_samples_in_rows(name, assert_same):
+    counts = read_counts(FOLDER / f"{name}.rds")
+    assert_same(counts, STUDY)
+    if name in WITH_SYMBOLS:
+        assert list(counts.symbols) == ["TP53", "EGFR", "BRCA1"]
+
+
+@pytest.mark.parametrize("name", [*OBJECTS, "sample-data"])
+def test_objects_give_their_table_of_samples(name):
+    is_mixed = name == "matrix-column"
+    with pytest.warns(MPLNFAWarning, match="left out: 'Abundance'") if is_mixed else nullcontext():
+        samples = read_samples(FOLDER / f"{name}.rds", pd.Index(list("DBAC")))
+    assert samples["site"].tolist() == ["skin", "gut", "gut", "skin"]
+
+
+def test_split_layers_are_joined(assert_same):
+    expected = STUDY.copy()
+    expected.loc[["B", "D"], "7157"] = 0
+    assert_same(read_counts(FOLDER / "seurat-5.rds"), expected)
+
+
+def test_a_workspace_names_all_that_could_be_counts(assert_same):
+    path = FOLDER / "analysis.rda"
+    with pytest.raises(InputError, match=r"any of 'y', 'design', 'seurat'\. .*--variable"):
+        read_counts(path)
+    assert_same(read_counts(path, variable="y"), STUDY)
+    with pytest.warns(MPLNFAWarning, match="'seurat/RNA' of .* also has 'seurat/ADT'"):
+        assert_same(read_counts(path, variable="seurat"), STUDY)
+    assert list(read_counts(path, variable="seurat/ADT").features) == ["CD3", "CD4"]
 
 
 def test_a_data_frame_of_samples_keeps_its_factors():

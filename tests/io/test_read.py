@@ -109,7 +109,7 @@ def test_layers(stored, frame, tmp_path):
     adata.write_h5ad(tmp_path / "a.h5ad")
     with pytest.raises(InputError, match=r"normalised.*hold counts: 'umi', 'raw'\..*--layer"):
         read_counts(source)
-    with pytest.raises(InputError, match=r"no matrix 'x'.*'umi'"):
+    with pytest.raises(InputError, match=r"no layer 'x'.*'umi'"):
         read_counts(source, layer="x")
     with pytest.warns(MPLNFAWarning, match="rounded as you asked.*'umi'"):
         read_counts(source, round=True)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.errors import InputError, require
+from mplnfa_dask.errors import require
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.arrays import as_matrix
 from mplnfa_dask.io.formats.registry import Format
 from mplnfa_dask.io.found import Found
@@ -27,9 +28,8 @@ def _is_stored(source: Source) -> bool:
     root = source.root
     if not hasattr(root, "keys"):
         return False
-    return attribute(root, "encoding-type") == "anndata" or all(
-        key in root for key in ("X", "obs", "var")
-    )
+    has_parts = all(key in root for key in ("X", "obs", "var"))
+    return has_parts or attribute(root, "encoding-type") == "anndata"
 
 
 def _read_stored(source: Source) -> Found:
@@ -37,17 +37,17 @@ def _read_stored(source: Source) -> Found:
     root = source.root
     layers = sorted(root["layers"].keys()) if "layers" in root else []
     keys = {"X": "X"} | {name: f"layers/{name}" for name in layers}
-    keys.setdefault("raw", "raw/X")
+    raw = "raw." if "raw.X" in root else "raw/"  # The first is from before AnnData 0.7.
+    keys.setdefault("raw", f"{raw}X")
     matrices = {
         name: partial(stored_matrix, source.node / key, root[key])
         for name, key in keys.items()
         if key in root and attribute(root[key], "encoding-type") != "null"
     }
     matrix = choose_layer(matrices, source.options, "AnnData")
-    var = root["raw/var" if keys.get(source.options.layer or "") == "raw/X" else "var"]
-    n, d = matrix.shape
-    rows, columns = _stored_names(root["obs"], n), _stored_names(var, d)
-    return Found(matrix, rows, columns, "", "rows", column_notes=_stored_notes(var, d))
+    var = f"{raw}var" if keys.get(source.options.layer or "") == f"{raw}X" else "var"
+    notes = _columns(root, var, may_give_symbols)
+    return Found(matrix, _names(root["obs"]), _names(root[var]), "", "rows", column_notes=notes)
 
 
 def _read_object(source: Source) -> Found:
@@ -67,51 +67,70 @@ def _read_object(source: Source) -> Found:
     return Found(matrix, rows, columns, "", "rows", column_notes=notes)
 
 
-def _stored_names(frame: Any, length: int) -> pd.Index | None:
+def _names(frame: Any) -> pd.Index | None:
     if hasattr(frame, "dtype"):  # Before AnnData 0.7 a table was an array of records.
         return unless_numbering(as_names(frame[:][frame.dtype.names[0]]))
     key = attribute(frame, "_index")
-    return None if frame[key].attrs.get(UNNAMED) else unless_numbering(_column(frame, key, length))
+    is_named = not frame[key].attrs.get(UNNAMED)
+    return unless_numbering(as_names(_column(frame, key))) if is_named else None
 
 
-def _stored_notes(frame: Any, length: int) -> dict[str, pd.Index]:
-    if hasattr(frame, "dtype"):
-        names = (name for name in frame.dtype.names[1:] if frame.dtype[name].kind in "SOU")
-        return {name: as_names(frame[:][name]) for name in names if may_give_symbols(name)}
-    names = (name for name in sorted(frame.keys()) if may_give_symbols(name))
-    return {name: _column(frame, name, length) for name in names if _is_text(frame, name)}
+def _columns(root: Any, key: str, is_wanted: Callable[[str], bool]) -> dict[str, Any]:
+    """Read columns in any of AnnData's encodings, without importing that library."""
+    frame = root[key]
+    if not hasattr(frame, "dtype"):
+        return {name: _column(frame, name) for name in filter(is_wanted, sorted(frame.keys()))}
+    records, home = frame[:], "raw.cat" if key == "raw.var" else "uns"
+    return {
+        name: _decoded(records[name], root.get(f"{home}/{name}_categories"))
+        for name in filter(is_wanted, frame.dtype.names[1:])
+    }
 
 
-def _is_text(frame: Any, key: str) -> bool:
+def _column(frame: Any, key: str) -> Any:
     element = frame[key]
-    if hasattr(element, "dtype"):
-        return element.dtype.kind in "SOUT" or f"__categories/{key}" in frame
-    return attribute(element, "encoding-type") in ("categorical", "nullable-string-array")
+    if hasattr(element, "dtype"):  # AnnData 0.7 kept the categories apart.
+        return _decoded(element[:], frame.get(f"__categories/{key}"))
+    if "codes" in element:
+        return _decoded(element["codes"][:], element["categories"])
+    return _decoded(element["values"][:], None)
 
 
-def _column(frame: Any, key: str, length: int) -> pd.Index:
-    """Read a column as text in any of AnnData's encodings, without importing that library."""
-    element, levels = frame[key], None
-    if hasattr(element, "dtype"):
-        values = element
-        if f"__categories/{key}" in frame:  # As AnnData 0.7 wrote categories.
-            levels = frame[f"__categories/{key}"]
-    elif "codes" in element:
-        values, levels = element["codes"], element["categories"]
-    else:
-        values = element["values"]
-    if values.shape != (length,):
-        raise InputError(
-            f"The AnnData is damaged: {values.shape[0]:,} names for {length:,} entries."
-        )
+def _decoded(values: np.ndarray, levels: Any) -> Any:
     if levels is None:
-        return as_names(values[:])
-    names = as_names((levels if hasattr(levels, "dtype") else levels["values"])[:])
-    return pd.Index(np.append(names.to_numpy(), "")[values[:]], dtype=object)
+        return as_names(values).to_numpy() if values.dtype.kind in "SOUT" else values
+    names = as_names(np.ravel((levels if hasattr(levels, "dtype") else levels["values"])[...]))
+    return pd.Categorical(np.array([*names, None])[values])
 
 
 def _stored_samples(source: Source) -> pd.DataFrame:
-    return require("anndata.io", "anndata", "Reading an AnnData").read_elem(source.root["obs"])
+    obs = source.root["obs"]
+    if hasattr(obs, "dtype"):
+        return pd.DataFrame(_columns(source.root, "obs", bool), _names(obs))
+    return require("anndata.io", "anndata", "Reading an AnnData").read_elem(obs)
+
+
+def _modalities(source: Source) -> dict[str, Any]:
+    """Return the AnnData in a MuData, or among the tables of a SpatialData store."""
+    if source.media == ("object",):
+        return source.value.mod if is_instance(source.value, "mudata", "MuData") else {}
+    root = source.root if hasattr(source.root, "keys") else {}
+    homes = [key for key in ("mod", "tables") if hasattr(root.get(key), "keys")]
+    paths = {name: f"{home}/{name}" for home in homes for name in sorted(root[home].keys())}
+    return {name: source.node / path for name, path in paths.items() if f"{path}/obs" in root}
+
+
+def _open_modality(source: Source) -> Source:
+    parts = _modalities(source)
+    part = parts[choose(source.label, parts, "table", source.options.variable)]
+    is_lasting = not getattr(part, "is_temporary", False)
+    return source.holding(part, is_lasting=is_lasting, is_chosen=True)
+
+
+def _shared_samples(source: Source) -> pd.DataFrame | Source:
+    if source.media == ("object",):
+        return source.value.obs
+    return _stored_samples(source) if "obs" in source.root else _open_modality(source)
 
 
 FORMATS = [
@@ -122,6 +141,7 @@ FORMATS = [
         lambda source: is_instance(source.value, "anndata", "AnnData"),
         _read_object,
         ("layer",),
-        lambda source: source.value.obs,
+        _shared_samples,
     ),
+    Format("MuData", ("hdf5", "zarr", "object"), _modalities, _open_modality, (), _shared_samples),
 ]

@@ -12,7 +12,6 @@ from mplnfa_dask.io import limits
 from mplnfa_dask.io.formats.registry import LAST, Format
 from mplnfa_dask.io.found import Found
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.matrices.lazy import check_known_shape
 from mplnfa_dask.io.matrices.node import Node
 from mplnfa_dask.io.matrices.stored import stored_matrix
 from mplnfa_dask.io.source import Source
@@ -25,7 +24,8 @@ from mplnfa_dask.support.counts import Counts
 def as_matrix(source: Any) -> Any:
     """Return an array of any library as one of NumPy, SciPy or Dask, or as a stored matrix."""
     if isinstance(source, da.Array):
-        check_known_shape(source)
+        if np.isnan(source.shape).any():
+            raise InputError("The Dask array has an unknown size. Call .compute_chunk_sizes().")
         if isinstance(source._meta, np.ma.MaskedArray):
             return da.ma.filled(source.astype(float), np.nan)
         return source

@@ -5,6 +5,7 @@ The HDF5 form is read with h5py alone, so that it stays lazy and its size is che
 
 import json
 import re
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from mplnfa_dask.io import limits
 from mplnfa_dask.io.formats.registry import Format
 from mplnfa_dask.io.found import Found
 from mplnfa_dask.io.matrices.stored import StoredSparse
-from mplnfa_dask.io.names import as_names
+from mplnfa_dask.io.names import as_names, by_name
 from mplnfa_dask.io.packing import inside_archive
 from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tables.numbers import integers_if_whole
@@ -26,19 +27,16 @@ _ARTIFACT_FILE = re.compile(r"[0-9a-f-]{36}/metadata\.yaml")
 
 
 def _read_json(source: Source) -> Found:
-    table = read_lines(
-        source.file, source.options.encoding, lambda lines: json.loads("".join(lines))
-    )
+    text = read_lines(source.file, source.options.encoding, "".join)
+    table = json.loads(text, object_pairs_hook=partial(by_name, what="key"))
     if not {"rows", "columns", "data"} <= table.keys():
         raise InputError(
             f"{source.label} is JSON, but not a BIOM table. It holds {first_few(table)}. Save the "
             "counts as CSV."
         )
     rows, columns = (as_names(entry["id"] for entry in table[key]) for key in ("rows", "columns"))
-    shape = (len(rows), len(columns))
+    shape = tuple(table.get("shape", (len(rows), len(columns))))
     limits.check_shape(shape, sparse=True)
-    if tuple(table.get("shape", shape)) != shape:
-        raise InputError(f"{source.label} is damaged: its names do not fit its matrix.")
     data = np.array(table["data"], dtype=float)
     if str(table.get("matrix_type")).lower() == "dense":
         matrix = integers_if_whole(data.reshape(shape))
@@ -46,12 +44,15 @@ def _read_json(source: Source) -> Found:
         row, column, values = data.reshape(len(data), 3).T
         entries = (integers_if_whole(values), (row.astype(int), column.astype(int)))
         matrix = scipy.sparse.coo_matrix(entries, shape=shape)
-    described = [entry.get("metadata") for entry in table["rows"]]
+    notes = _notes([entry.get("metadata") for entry in table["rows"]])
+    return Found(matrix, rows, columns, "", "columns", row_notes=notes)
+
+
+def _notes(described: list) -> dict[str, list[str]]:
     # phyloseq writes a bare list of ranks.
     described = [e if isinstance(e, dict) else {"taxonomy": e} for e in described]
     keys = filter(may_give_symbols, dict.fromkeys(key for entry in described for key in entry))
-    notes = {key: [_joined(entry.get(key)) for entry in described] for key in keys}
-    return Found(matrix, rows, columns, "", "columns", row_notes=notes)
+    return {key: [_joined(entry.get(key)) for entry in described] for key in keys}
 
 
 def _joined(ranks: Any) -> str:
@@ -61,17 +62,16 @@ def _joined(ranks: Any) -> str:
 
 def _read_hdf5(source: Source) -> Found:
     root = source.root
-    features, samples = root["observation/ids"], root["sample/ids"]
-    shape = (len(features), len(samples))
+    shape = (len(root["observation/ids"]), len(root["sample/ids"]))
     matrix = StoredSparse.of(source.node / "sample/matrix", root["sample/matrix"], shape, major=1)
-    notes = {
-        key: list(map(_joined, array[:]))
-        for key, array in root.get("observation/metadata", {}).items()
-        if may_give_symbols(key) and len(array) == len(features)
-    }
-    return Found(
-        matrix, as_names(features[:]), as_names(samples[:]), "", "columns", row_notes=notes
-    )
+    features, samples = (as_names(root[f"{axis}/ids"][:]) for axis in ("observation", "sample"))
+    about = root.get("observation/metadata", {})
+    if hasattr(about, "dtype"):  # Version 2.0 has one text in JSON, and 2.1 an array for each key.
+        notes = _notes(json.loads(np.ravel(about[()])[0]) or [])
+    else:
+        notes = {key: list(map(_joined, about[key][:])) for key in filter(may_give_symbols, about)}
+    notes = {key: cells for key, cells in notes.items() if len(cells) == len(features)}
+    return Found(matrix, features, samples, "", "columns", row_notes=notes)
 
 
 def _artifact_folder(source: Source) -> str | None:

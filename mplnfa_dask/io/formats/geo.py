@@ -2,6 +2,7 @@
 
 import csv
 import re
+from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice, takewhile
 
@@ -14,6 +15,7 @@ from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tables.text import read_lines, read_text
 from mplnfa_dask.io.tidy.columns import split_table
 
+_FIELDS = ("geo_accession", "title", "source_name", "description", "characteristics")
 _START = re.compile(r'"?!(series|sample)_', re.IGNORECASE)
 
 
@@ -37,22 +39,25 @@ def _read(source: Source) -> Found:
 
 
 def _samples(source: Source) -> pd.DataFrame:
-    """Return the accession, title, source and characteristics of each sample."""
+    """Return the accession, title, source, descriptions and characteristics of each sample."""
     remarks = read_lines(
         source.file, source.options.encoding, lambda lines: list(takewhile(_is_remark, lines))
     )
-    columns: dict[str, dict[int, str]] = {}
+    columns: dict[tuple[str, int], dict[int, str]] = {}
+    seen: Counter[tuple[str, int]] = Counter()
     for key, *cells in filter(None, csv.reader(remarks, delimiter="\t")):
         field = re.sub(r"^!Sample_|_ch1$", "", key)
-        for position, cell in enumerate(cells):
-            if field in ("geo_accession", "title", "source_name"):
-                columns.setdefault(field, {})[position] = cell
-            elif field == "characteristics" and ": " in cell:
-                name, _, value = cell.partition(": ")
-                columns.setdefault(name, {})[position] = value
+        for position, cell in enumerate(cells if field in _FIELDS else ()):
+            name, colon, value = cell.partition(": ")
+            if not (colon and (field == "characteristics" or name == "Library name")):
+                name, value = field, cell
+            if cell:  # A sample may have a key twice, and each goes to a column of its own.
+                columns.setdefault((name, seen[name, position]), {})[position] = value
+                seen[name, position] += 1
     if not columns:
         raise InputError(f"{source.label} is a GEO series matrix that describes no samples.")
-    return pd.DataFrame(columns, dtype=object).sort_index().reset_index(drop=True)
+    frame = pd.DataFrame(dict(enumerate(columns.values())), dtype=object).sort_index()
+    return frame.set_axis([name for name, _ in columns], axis=1).reset_index(drop=True)
 
 
 FORMATS = [

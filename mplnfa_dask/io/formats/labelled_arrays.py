@@ -9,6 +9,7 @@ import pandas as pd
 import xarray as xr
 
 from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.arrays import as_matrix
 from mplnfa_dask.io.formats.registry import LAST, Format
 from mplnfa_dask.io.found import Axis, Found, Options, option
@@ -27,7 +28,7 @@ _USED = ("variable", "observation_dim")
 def _read_xarray(source: Source) -> Found:
     """Take the counts of a DataArray, or of a Dataset's variable, without computing them."""
     given, options = source.value, source.options
-    array = given if isinstance(given, xr.DataArray) else given[_variable(given, options)]
+    array = given if isinstance(given, xr.DataArray) else given[_variable(given, source)]
     found = _labels(array, given, options)
     # xarray takes a fill value of 0 to mean that zeros are missing.
     restore_zeros = array.encoding.get("_FillValue") == 0 and array.dtype.kind == "f"
@@ -52,7 +53,7 @@ def _read_zarr(source: Source) -> Found:
     if "indptr" in root:
         return Found(stored_matrix(node, root), kind="a sparse Zarr matrix")
     arrays = dict(root.arrays())
-    name = _variable(arrays, options)
+    name = _variable(arrays, source)
     matrix = StoredDense.of(node / name, arrays[name])
     if _zarr_dims(arrays[name]) is None:
         return Found(matrix, kind="a bare Zarr array", used=("variable",))
@@ -102,21 +103,16 @@ def _unpacked(matrix: StoredDense, attrs: Mapping, found: Found) -> Any:
     return xr.decode_cf(xr.Dataset({"counts": (("row", "column"), lazy, coding)}))["counts"].data
 
 
-def _variable(arrays: Mapping, options: Options) -> str:
-    matrices = [name for name in arrays if len(arrays[name].shape) == 2]
-    if options.variable is None and (len(matrices) == 1 or "counts" in matrices):
-        return "counts" if "counts" in matrices else matrices[0]
-    if options.variable is not None and options.variable in matrices:
-        return options.variable
+def _variable(arrays: Mapping, source: Source) -> str:
+    candidates = matrices = sorted((name for name in arrays if arrays[name].ndim == 2), key=str)
     if not matrices:
         raise InputError(
             f"There is no two-dimensional array of counts among: {first_few(arrays) or 'nothing'}."
         )
-    problem = f"There is no matrix {options.variable!r}. " if options.variable else ""
-    raise InputError(
-        f"{problem}The matrices are {first_few(sorted(matrices), 20)}. "
-        f"Choose one with {option('variable')}."
-    )
+    if "counts" in matrices:  # Beside it there may be an embedding, or a model's parameters.
+        shape = sorted(arrays["counts"].shape)
+        candidates = [name for name in matrices if sorted(arrays[name].shape) == shape]
+    return choose(source.label, candidates, "matrix", source.options.variable, "counts", matrices)
 
 
 def _labels(array: xr.DataArray, owner: xr.DataArray | xr.Dataset, options: Options) -> Found:

@@ -1,26 +1,29 @@
 """Tables with a row for each count: its observation, its feature and its value."""
 
 import re
-from typing import NamedTuple
+from itertools import product
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.errors import InputError
 from mplnfa_dask.io import limits
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.registry import Format
-from mplnfa_dask.io.found import Found, option
+from mplnfa_dask.io.found import Found
 from mplnfa_dask.io.headings import (
     Role,
     describes_features,
     heads_features,
     heads_observations,
     heads_row_numbers,
+    plain_words,
     role_of,
     surely_heads_names,
 )
-from mplnfa_dask.io.names import as_names, warn
+from mplnfa_dask.io.names import as_names
 from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tables.numbers import frame_values, integers_if_whole
 from mplnfa_dask.io.tables.table import Table, holds_text
@@ -38,6 +41,8 @@ _COUNT_HEADINGS = [
     )
 ]
 _MOST_COLUMNS = 200
+
+_Levels: TypeAlias = tuple[np.ndarray, pd.Index]
 
 
 class _Layout(NamedTuple):
@@ -116,69 +121,80 @@ def _has_keys(table: Table, layout: _Layout, n_columns: int) -> bool:
 def _read(source: Source) -> Found:
     table, layout = _flat(source.table), _layout(source)
     assert layout is not None
-    count = _chosen_column(table, source.options.variable, layout.value)
-    (row, rows), (column, columns) = (_levels(table, key) for key in layout[:2])
-    limits.check_shape((len(rows), len(columns)), sparse=True)
-    if (is_repeat := pd.Index(row * len(columns) + column).duplicated()).any():
-        at = is_repeat.argmax()
-        raise InputError(
-            f"{table.label} is a long table with several rows for {rows[row[at]]!r} and "
-            f"{columns[column[at]]!r}. Keep one row for each pair, or add them up."
-        )
+    count = _count_column(table, layout, source)
+    (row, rows), (column, columns), keys = _unique_pairs(table, layout)
     values = frame_values(
         table.body[[count]], rows[row], [table.headings[count]], table.doubtful_marks
     )
     entries = (integers_if_whole(values[:, 0]), (row, column))
     matrix = scipy.sparse.csr_matrix(entries, shape=(len(rows), len(columns)))
     matrix.eliminate_zeros()
-    others = [j for j in range(len(table.headings)) if j not in (*layout[:2], count)]
+    others = table.notes([j for j in range(len(table.headings)) if j not in (*keys, count)])
     first_rows = np.unique(column, return_index=True)[1]
     notes = {
-        table.headings[j]: table.body[j].iloc[first_rows]
-        for j in others
-        if may_give_symbols(table.headings[j])
-        and table.body[j].groupby(column).nunique().max() <= 1
+        heading: cells.iloc[first_rows]
+        for heading, cells in others.items()
+        if may_give_symbols(heading) and cells.groupby(column).nunique().max() <= 1
     }
     if not layout.is_headed and look_like_genes(rows) and not look_like_genes(columns):
         return Found(matrix.T, columns, rows, "", "rows")
     if layout.is_headed or look_like_genes(columns):
-        _warn_of_other_counts(table, count, others, source)
         return Found(matrix, rows, columns, "", "rows", column_notes=notes)
     doubt = f"{table.label} is a long table whose headings do not say which names are the samples"
     return Found(matrix, rows, columns, doubt=doubt)
 
 
-def _chosen_column(table: Table, name: str | None, default: int) -> int:
-    if name is not None and name not in table.headings:
-        raise InputError(
-            f"{table.label} has no column {name!r}, only {first_few(table.headings, 20)}."
-        )
-    return default if name is None else table.headings.index(name)
+def _count_column(table: Table, layout: _Layout, source: Source) -> int:
+    usual, wanted = table.headings[layout.value], source.options.variable
+    is_rhapsody = _COUNT_HEADINGS[0].fullmatch(table.words[layout.value])
+    headed = (j for j, heading in enumerate(table.headings) if heading and j not in layout[:2])
+    numeric = [table.headings[j] for j in headed if not (is_rhapsody or holds_text(table.body[j]))]
+    candidates = dict.fromkeys([usual, *(heading for heading in numeric if not _is_key(heading))])
+    name = choose(table.label, candidates, "column", wanted, usual, table.headings)
+    return layout.value if name == usual else table.headings.index(name)
 
 
-def _warn_of_other_counts(table: Table, count: int, others: list[int], source: Source) -> None:
-    if source.options.variable or _COUNT_HEADINGS[0].fullmatch(table.words[count]):
-        return
-    if numeric := [
-        table.headings[j] for j in others if table.headings[j] and not holds_text(table.body[j])
-    ]:
-        warn(
-            f"{table.label} was read as a long table, with the counts in {table.headings[count]!r} "
-            f"and not in {first_few(numeric)}. Choose with {option('variable')}."
-        )
+def _is_key(heading: str) -> bool:
+    return heads_observations(heading) or plain_words(heading) == "fov"
 
 
-def _levels(table: Table, column: int) -> tuple[np.ndarray, pd.Index]:
+def _unique_pairs(table: Table, layout: _Layout) -> tuple[_Levels, _Levels, list[int]]:
+    """Try the keys that the table has, until no pair of an observation and a feature repeats."""
+    keys = [j for j, name in enumerate(table.headings) if _is_key(name) and j != layout.feature]
+    # One key serves only if the others follow from it: a barcode may recur in another sample.
+    n_all = len(table.body[keys].drop_duplicates()) if keys[1:] else 0
+    fine = [[j] for j in keys if table.body[j].nunique() == n_all]
+    features = [j for j, name in enumerate(table.headings) if heads_features(name)]
+    problem = ""
+    observations = [[layout.observation], *(fine or [keys])]
+    for feature, observation in product(dict.fromkeys([layout.feature, *features]), observations):
+        if not observation or feature in observation:
+            continue
+        row, rows = observed = _levels(table, observation)
+        column, columns = measured = _levels(table, [feature])
+        limits.check_shape((len(rows), len(columns)), sparse=True)
+        if not (is_repeat := pd.Index(row * len(columns) + column).duplicated()).any():
+            return observed, measured, [*observation, feature]
+        at = is_repeat.argmax()
+        problem = problem or f"several rows for {rows[row[at]]!r} and {columns[column[at]]!r}"
+    raise InputError(
+        f"{table.label} is a long table with {problem}. Keep one row for each pair, or add them up."
+    )
+
+
+def _levels(table: Table, keys: list[int]) -> _Levels:
     """Return each row's number among the names, which are in the order of their first rows."""
-    codes, distinct = pd.factorize(table.body[column], use_na_sentinel=False)
-    trimmed, names = pd.factorize(name_cells(pd.Series(distinct)))
-    codes = trimmed[codes].astype(np.int64)
-    if "" in names:
-        row = np.argmax(names[codes] == "") + 1
-        raise InputError(
-            f"{table.label}: data row {row} has no {table.headings[column] or 'name'}."
-        )
-    return codes, as_names(names)
+    codes = table.body.groupby(keys, sort=False, dropna=False, observed=True).ngroup().to_numpy()
+    first_rows = np.unique(codes, return_index=True)[1]
+    parts = [name_cells(table.body[j].iloc[first_rows]) for j in keys]
+    for key, part in zip(keys, parts, strict=True):
+        if "" in part:
+            row = first_rows[part == ""].min() + 1
+            raise InputError(
+                f"{table.label}: data row {row} has no {table.headings[key] or 'name'}."
+            )
+    trimmed, names = pd.factorize(as_names(map("_".join, zip(*parts, strict=True))))
+    return trimmed[codes].astype(np.int64), as_names(names)
 
 
 FORMATS = [Format("a long table", ("table",), _layout, _read, ("variable",))]

@@ -5,7 +5,8 @@ from typing import TypeAlias
 
 import pandas as pd
 
-from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.folders import files_beside, link_target
 from mplnfa_dask.io.formats.registry import GENERAL, Format
 from mplnfa_dask.io.found import Axis, Found
@@ -44,7 +45,8 @@ def _read(source: Source) -> Found:
     files = _list_files(location)
     if not files and (target := link_target(location)):
         location, files = target, _list_files(target)
-    lists = _read_lists(files or _unmarked_files(location), location, matrix.shape, source)
+    likely = files or unmarked_lists(location.name, files_beside(location) or [])
+    lists = _read_lists(likely, location, matrix.shape, source)
     of_rows, of_columns, axis = _assign(lists, matrix.shape, location)
     # Files whose names say nothing count only if there is one for each axis.
     if not files and not (of_rows and of_columns and of_rows.name != of_columns.name):
@@ -83,19 +85,11 @@ def _list_files(location: Location) -> list[ListFile]:
         prefix = re.sub("matrix$", "", _ENDING.sub("", location.name))
         stems = (f"{prefix}{kind}.tsv" for kind in ("barcodes", "features", "genes"))
         guesses = (stem + ending for stem in stems for ending in (".gz", ""))
-        # A signed URL would answer to any name that is appended to its query.
-        is_signed = "?" in location.path
-        names = [
-            n for n in guesses if not is_signed and location.fs.isfile((location.parent / n).path)
-        ]
+        names = [n for n in guesses if (location.parent / n).is_file()]
     others = [name for name in names if _ENDING.search(name) and name != location.name]
     files = lists_for(location.name, others, [name for name in names if name not in others])
     # On its own, a table of samples may be in any order.
     return [] if all(_SAMPLE_SHEET.match(file.name) for file in files) else files
-
-
-def _unmarked_files(location: Location) -> list[ListFile]:
-    return unmarked_lists(location.name, files_beside(location) or [])
 
 
 def _read_lists(
@@ -163,9 +157,7 @@ def _assign(
     if weight(in_columns) != weight(in_rows):
         is_turned = weight(in_columns) > weight(in_rows)
     else:
-        is_turned = not any(
-            _CELLS_FIRST.search(n) for n in (location.name, *(f.name for f in lists))
-        )
+        is_turned = not any(_CELLS_FIRST.search(file.name) for file in (location, *lists))
         if is_turned and not _CELL_RANGER.fullmatch(location.name):
             warn(
                 f"The lists of names beside {location} fit either way round, so its rows were "
@@ -212,7 +204,7 @@ def _matrices_in(source: Source) -> list[str]:
 
 
 def _has_banner(location: Location) -> bool:
-    if not location.fs.isfile(location.path):
+    if not location.is_file():
         return False
     with location.reading(), unpacked(location) as stream:
         return _BANNER.match(stream.read(20).decode("utf-8-sig", "replace")) is not None
@@ -221,12 +213,9 @@ def _has_banner(location: Location) -> bool:
 def _open_folder(source: Source) -> Source:
     matrices = _matrices_in(source)
     near = [path for path in matrices if path.count("/") < 2] or matrices
-    if len(near) > 1:
-        advice = "Name one." if source.is_lasting else "Unpack it, and name one."
-        raise InputError(f"{source.label} holds several matrices: {first_few(matrices)}. {advice}")
-    if deeper := [path for path in matrices if path not in near]:
-        warn(f"Read {near[0]} in {source.label}, and not {first_few(deeper)}.")
-    return source.holding(source.location / near[0])
+    usual = near[0] if len(near) == 1 else None
+    path = choose(source.label, matrices, "matrix", source.options.variable, usual)
+    return source.holding(source.location / path, is_chosen=True)
 
 
 FORMATS = [

@@ -75,6 +75,8 @@ def read_source(source: Source) -> Found:
     result = entry.read(source)
     if isinstance(result, Source):
         found = read_source(result)
+        if result.options.variable != source.options.variable:
+            found = replace(found, used=(*found.used, "variable"))
     elif not source.is_lasting or (source.media == ("hdf5",) and source.node.is_temporary):
         found = replace(result, matrix=in_memory(result.matrix))
     else:

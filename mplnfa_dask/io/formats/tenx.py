@@ -1,8 +1,8 @@
 """Cell Ranger's .h5 files, versions 2 and 3. Its folders are in `matrix_market`."""
 
-from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.registry import Format
-from mplnfa_dask.io.found import FEATURE_TYPE, Found, option
+from mplnfa_dask.io.found import FEATURE_TYPE, Found
 from mplnfa_dask.io.matrices.stored import StoredSparse
 from mplnfa_dask.io.names import as_names
 from mplnfa_dask.io.source import Source
@@ -18,18 +18,10 @@ def _genomes(source: Source) -> list[str]:
 
 def _read(source: Source) -> Found:
     """Read the names now and the counts lazily."""
-    genomes = _genomes(source)
-    genome = source.options.variable or (genomes[0] if len(genomes) == 1 else None)
-    if genome is None or genome not in genomes:
-        raise InputError(
-            f"{source.label} holds the matrices {first_few(genomes)}. "
-            f"Choose one with {option('variable')}."
-        )
+    genome = choose(source.label, _genomes(source), "matrix", source.options.variable)
     group = source.root[genome]
     matrix = StoredSparse.of(source.node / genome, group, group["shape"][:], major=1)
     features = group["features/id" if "features" in group else "genes"]
-    if (len(features), len(group["barcodes"])) != matrix.shape:
-        raise InputError(f"{source.label} is damaged: its names do not fit its matrix.")
     notes = {
         heading: as_names(group[key][:])
         for key, heading in (

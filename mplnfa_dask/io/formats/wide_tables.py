@@ -105,7 +105,7 @@ def _read_gct(source: Source) -> Found:
 def _last_tallies(source: Source) -> list[int]:
     """Return the rows at the end in which htseq-count tallies the reads that fit no gene."""
     body = source.table.body
-    rows = range(max(0, len(body) - 6), len(body) if body.shape[1] else 0)
+    rows = range(max(0, len(body) - 6), len(body) if body.shape[1] > 1 else 0)
     return [row for row in rows if TALLY.fullmatch(str(body.iat[row, 0]).strip())]
 
 

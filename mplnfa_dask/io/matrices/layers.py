@@ -1,6 +1,7 @@
 """Choose among the layers of a matrix, and notice one that is normalised."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import dask.array as da
@@ -8,6 +9,7 @@ import numpy as np
 import scipy.sparse
 
 from mplnfa_dask.errors import InputError, first_few
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.found import Options, option
 from mplnfa_dask.io.matrices.stored import StoredDense, StoredSparse
 from mplnfa_dask.io.names import warn
@@ -15,17 +17,21 @@ from mplnfa_dask.io.names import warn
 
 def choose_layer(layers: Mapping[str, Callable[[], Any]], options: Options, owner: str) -> Any:
     """Return the matrix of the layer that the user chose, or else of "X"."""
-    name = options.layer or "X"
-    if name not in layers:
-        raise InputError(
-            f"The {owner} has no matrix {name!r}. It has {first_few(layers, 20) or 'none'}; "
-            f"choose one with {option('layer')}."
-        )
+    name = choose(f"the {owner}", (), "layer", options.layer or "X", others=layers)
     matrix = layers[name]()
-    if _holds_counts(matrix):
+    values = _first_values(matrix)
+    if options.layer is not None and holds_counts(values):
         return matrix
-
-    others = [other for other in layers if other != name and _holds_counts(layers[other]())]
+    others = []
+    for other in (other for other in layers if other != name):
+        with suppress(InputError):  # A stored mask is refused.
+            its = _first_values(layers[other]())
+            is_copy = its.size and np.array_equal(its, values)
+            if its.dtype.kind != "b" and holds_counts(its) and not is_copy:
+                others.append(other)
+    if holds_counts(values):
+        choose(f"the {owner}", [name, *others], "layer", None, name)
+        return matrix
     subject = name if name == "X" else f"The layer {name!r}"
     problem = f"{subject} holds fractional or negative values, so it seems to be normalised."
     remedy = f"These layers hold counts: {first_few(others, 20)}. Choose with {option('layer')}."
@@ -41,16 +47,20 @@ def choose_layer(layers: Mapping[str, Callable[[], Any]], options: Options, owne
     return matrix
 
 
-def _holds_counts(matrix: Any) -> bool:
-    """Judge from the first values. A Dask array is not computed, and passes."""
-    if matrix.dtype.kind != "f" or isinstance(matrix, da.Array):
-        return True
+def _first_values(matrix: Any) -> np.ndarray:
+    """A Dask array is not computed, and gives none."""
     if isinstance(matrix, StoredDense | StoredSparse):
-        values = matrix.peek()
-    elif scipy.sparse.issparse(matrix):
-        values = matrix.data[:100_000]
-    else:
-        values = matrix[: 1 + 100_000 // max(1, matrix.shape[1])]
+        return matrix.peek()
+    if scipy.sparse.issparse(matrix):
+        return matrix.data[:100_000]
+    n_rows = 1 + 100_000 // max(1, matrix.shape[1])
+    return np.empty(0) if isinstance(matrix, da.Array) else matrix[:n_rows]
+
+
+def holds_counts(values: np.ndarray) -> bool:
+    """Tell counts from normalised values."""
+    if values.dtype.kind != "f":
+        return True
     values = values[np.isfinite(values)]
     # A stray bad value is no sign of normalisation, and the full check will say where it is.
     n_bad = np.count_nonzero((values < 0) | (values != np.rint(values)))

@@ -10,7 +10,6 @@ import numpy as np
 import scipy.sparse
 from dask.task_spec import DataNode, Task
 
-from mplnfa_dask.errors import InputError
 from mplnfa_dask.io.matrices.stored import (
     StoredDense,
     StoredSparse,
@@ -91,12 +90,6 @@ def without(matrix: Any, positions: list[int], axis: int) -> Any:
     kept = np.delete(np.arange(matrix.shape[axis]), positions)
     matrix = matrix.tocsr() if scipy.sparse.issparse(matrix) else matrix
     return matrix[:, kept] if axis else matrix[kept]
-
-
-def check_known_shape(matrix: da.Array) -> None:
-    """Refuse a Dask array whose size only a computation can tell."""
-    if np.isnan(matrix.shape).any():
-        raise InputError("The Dask array has an unknown size. Call .compute_chunk_sizes() on it.")
 
 
 def _rows(bounds: list[int], d: int, meta: Matrix, call: Callable[[int, int], tuple]) -> da.Array:

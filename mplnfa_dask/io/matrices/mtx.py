@@ -36,15 +36,24 @@ def read_mtx(location: Location, encoding: str) -> Matrix:
             f"{location} declares {n_declared:,} entries but holds {n_found:,}. "
             "It is damaged or incomplete."
         )
+    # Even empty rows cost time and memory. The emptiest real matrices, of raw droplets, pass.
+    if max(shape) > 2e7 + 100 * n_found or shape[0] * shape[1] > 5e11 + 1e6 * n_found:
+        raise InputError(
+            f"{location} declares {shape[0]:,} × {shape[1]:,} for only {n_found:,} entries. "
+            "Check the line that gives its size."
+        )
     if not parts:
         return scipy.sparse.coo_matrix(shape, dtype=np.int64)
     values, *places = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))
     if not is_sparse and not is_symmetric:
         return values.reshape(shape, order="F")
     # A symmetric file lists the lower triangle, column by column.
-    matrix = scipy.sparse.coo_matrix((values, places or np.triu_indices(shape[0])), shape=shape)
+    rows, columns = places or np.triu_indices(shape[0])
     if is_symmetric:
-        matrix = matrix + scipy.sparse.triu(matrix, 1).T + scipy.sparse.tril(matrix, -1).T
+        mirrored = rows != columns
+        values = np.append(values, values[mirrored])
+        rows, columns = np.append(rows, columns[mirrored]), np.append(columns, rows[mirrored])
+    matrix = scipy.sparse.coo_matrix((values, (rows, columns)), shape=shape)
     return matrix if is_sparse else matrix.toarray()
 
 
@@ -65,8 +74,9 @@ def _read_head(text: Any, location: Location) -> tuple[list[str], list[int]]:
     )
     if not is_known:
         raise InputError(f"{location} starts with {' '.join(banner)[:80]!r}, which counts cannot.")
-    sizes = [float(size) for size in line.split()]
-    if len(sizes) != 2 + (banner[2] == "coordinate") or not all(map(float.is_integer, sizes)):
+    sizes = _numbers(line)
+    fits = len(sizes) == 2 + (banner[2] == "coordinate") and all(map(float.is_integer, sizes))
+    if not fits or (banner[4] == "symmetric" and sizes[0] != sizes[1]):
         raise InputError(f"{location} must give its size after its comments, not {line[:80]!r}.")
     return banner, list(map(int, sizes))
 
@@ -85,7 +95,7 @@ def _pieces(text: Any, width: int, location: Location) -> Iterator[np.ndarray]:
         except ValueError:
             numbers = np.empty((0, 0))
         if numbers.shape[1] != width:
-            lines = (line for line in piece.splitlines() if not _is_entry(line, width))
+            lines = (line for line in piece.splitlines() if len(_numbers(line)) not in (0, width))
             raise InputError(
                 f"{location} has the line {next(lines, '')[:80]!r} where {width} plain numbers "
                 "belong. It may be damaged or incomplete."
@@ -93,11 +103,12 @@ def _pieces(text: Any, width: int, location: Location) -> Iterator[np.ndarray]:
         yield numbers
 
 
-def _is_entry(line: str, width: int) -> bool:
+def _numbers(line: str) -> list[float]:
+    """Return the numbers of a line. Text gives more than any line may have."""
     try:
-        return len([float(field) for field in line.partition("%")[0].split()]) in (0, width)
+        return [float(field) for field in line.partition("%")[0].split()]
     except ValueError:
-        return False
+        return [np.nan] * 4
 
 
 def _split(numbers: np.ndarray, shape: tuple[int, int], location: Location) -> list[np.ndarray]:

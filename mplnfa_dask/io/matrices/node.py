@@ -39,10 +39,6 @@ class Node:
     is_temporary: bool = False
 
     @classmethod
-    def of_zarr(cls, location: Location) -> Self:
-        return cls(location, zarr_root=_open_zarr(location))
-
-    @classmethod
     def of_zarr_object(cls, element: Any) -> Self:
         """Wrap a user's Zarr array or group so that it can be read from any working folder."""
         import zarr
@@ -71,7 +67,7 @@ class Node:
             root = self.zarr_root
             if self.zipped_root is not None:
                 archive = stack.enter_context(inside_archive(self.location))
-                root = _open_zarr(replace(archive, path=self.zipped_root))
+                root = open_zarr(replace(archive, path=self.zipped_root))
             elif root is None and self.location.is_local:
                 # Only a file that was opened by name can reach the files that it links to.
                 root = stack.enter_context(_open_by_name(self.location.path))
@@ -85,11 +81,11 @@ def _h5py() -> Any:
     return require("h5py", "anndata", "Reading .h5ad, .h5, .loom and .biom files")
 
 
-def _open_zarr(location: Location) -> Any:
+def open_zarr(location: Location) -> Any:
     import zarr
 
     # Told the format, Zarr asks for no absent file, to which a server may answer 403.
-    version: Any = 3 if location.fs.isfile((location / "zarr.json").path) else None
+    version: Any = 3 if (location / "zarr.json").is_file() else None
     return zarr.open(location.zarr_store(read_only=True), mode="r", zarr_format=version)
 
 

@@ -59,9 +59,7 @@ class StoredDense:
             return [*range(0, n, stored * max(1, wanted // stored)), n]
         n_pieces = -(-stored // (_BLOCKS_PER_SCAN * wanted))
         cuts = [stored * piece // n_pieces for piece in range(n_pieces)]
-        return [start + cut for start in range(0, n, stored) for cut in cuts if start + cut < n] + [
-            n
-        ]
+        return [*(at + cut for at in range(0, n, stored) for cut in cuts if at + cut < n), n]
 
     def read(self, axis: int, start: int, stop: int) -> np.ndarray:
         d, width = self.shape[1 - axis], self.chunks[1 - axis]

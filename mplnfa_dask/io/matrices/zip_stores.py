@@ -9,8 +9,10 @@ def safe_to_copy(element: Any) -> Any:
     import zarr
     from zarr.core.sync import sync
 
-    store = _zip_store(element.store)
-    if store is None:
+    store = element.store
+    while isinstance(store, zarr.storage.WrapperStore):
+        store = store._store
+    if not isinstance(store, zarr.storage.ZipStore):
         return element
     if store.read_only or not store._is_open:
         copy: Any = zarr.storage.ZipStore(Path(store.path).resolve(), mode="r")
@@ -19,14 +21,6 @@ def safe_to_copy(element: Any) -> Any:
         content = sync(_content(store, element.path))
         copy = zarr.storage.MemoryStore(content, read_only=True)
     return zarr.open(copy, path=element.path, mode="r")
-
-
-def _zip_store(store: Any) -> Any:
-    from zarr.storage import WrapperStore, ZipStore
-
-    while isinstance(store, WrapperStore):
-        store = store._store
-    return store if isinstance(store, ZipStore) else None
 
 
 async def _content(store: Any, path: str) -> dict[str, Any]:

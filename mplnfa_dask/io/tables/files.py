@@ -18,13 +18,13 @@ _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 def read_table(location: Location, options: Options, *, of_counts: bool) -> Table:
     """Read a table in the format that its first bytes show."""
     with location.open() as stream:
-        start = stream.read(4)
+        start = stream.read(4096)
     members = archive_members(location)
     if "xl/workbook.xml" in members:
         size = sum(members.values())
         limits.check_size(f"The content of {location}", size, limits.MAX_WORKBOOK_BYTES)
         return read_workbook(location, options.sheet, of_counts)
-    if start == _OLD_EXCEL_SIGNATURE or is_workbook(members):
+    if start.startswith(_OLD_EXCEL_SIGNATURE) or is_workbook(members):
         raise InputError(
             f"{location} is an .xls, .xlsb, .ods or password-protected workbook. "
             "Save it as .xlsx or CSV."
@@ -33,7 +33,7 @@ def read_table(location: Location, options: Options, *, of_counts: bool) -> Tabl
         raise InputError(
             f"{option('sheet')} applies to .xlsx workbooks, and {location} is not one."
         )
-    if start == b"PAR1" and _is_binary(location):
+    if start.startswith(b"PAR1") and b"\0" in start:  # Text may start with the gene PAR1.
         return read_parquet(location)
     return read_text(location, options.encoding, of_counts=of_counts)
 
@@ -41,12 +41,6 @@ def read_table(location: Location, options: Options, *, of_counts: bool) -> Tabl
 def is_workbook(members: Collection[str]) -> bool:
     """Tell whether the members of a zip archive are those of a spreadsheet."""
     return any(name in members for name in ("xl/workbook.xml", "xl/workbook.bin", "content.xml"))
-
-
-def _is_binary(location: Location) -> bool:
-    """Tell Parquet from text that starts with the gene PAR1."""
-    with location.open() as stream:
-        return b"\0" in stream.read(4096)
 
 
 def read_parquet(location: Location) -> Table:

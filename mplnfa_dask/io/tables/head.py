@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.headings import heads_names
-from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.names import are_row_numbers, warn
 from mplnfa_dask.io.tables.numbers import MISSING, is_number
 
 HEAD_ROWS = 100
@@ -14,7 +14,7 @@ GCT_VERSIONS = ("#1.2", "#1.3")
 
 Row = list[str]
 
-_RULE = re.compile(r"(```|~~~)\w*|[-=:+|]*[-=]{3}[-=:+|]*")
+_RULE = re.compile(r"(```|~~~)\w*|(?=.*[-=]{3})[-=:+|]+")
 
 
 @dataclass(frozen=True)
@@ -114,8 +114,7 @@ def _is_data(row: Row) -> bool:
     cells = row if is_number(row[0]) else row[1:]
     if not any(map(is_number, cells)) or not all(c in MISSING or is_number(c) for c in cells):
         return False
-    numberings = ([str(first + j) for j in range(len(cells))] for first in (0, 1))
-    return len(cells) < 3 or cells not in numberings
+    return not are_row_numbers(cells, 3)
 
 
 def is_rule(row: Row) -> bool:

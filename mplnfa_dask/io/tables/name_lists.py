@@ -11,7 +11,7 @@ import pandas as pd
 from mplnfa_dask.io.found import FEATURE_TYPE
 from mplnfa_dask.io.headings import heads_names, heads_row_numbers, plain_words
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.names import as_names
+from mplnfa_dask.io.names import are_row_numbers, as_names, by_name
 from mplnfa_dask.io.packing import COMPRESSION_ENDING, seekable
 from mplnfa_dask.io.tables.text import read_lines
 
@@ -117,10 +117,7 @@ def _name_list(rows: list[list[str]], header: list[str] | None) -> NameList:
     width = min(map(len, rows), default=1)
     columns = [as_names(row[j] for row in rows) for j in range(width)]
     headings = (header or []) + [""] * width
-    is_numbered = width > 1 and any(
-        all(name == str(start + i) for i, name in enumerate(columns[0]))
-        for start in ((0,) if header is None else (0, 1))
-    )
+    is_numbered = width > 1 and are_row_numbers(columns[0], 0) and (header or "0" in columns[0])
     is_cell_ranger = header is None and width == 3 and not columns[2].is_unique
     # R and pandas number the lines. Without a header, numbers from 1 may be Entrez ids.
     if is_numbered and heads_row_numbers(headings[0]) and not is_cell_ranger:
@@ -130,14 +127,11 @@ def _name_list(rows: list[list[str]], header: list[str] | None) -> NameList:
         regions = zip(*columns[:3], strict=True)
         return NameList(as_names(f"{name}:{start}-{end}" for name, start, end in regions), {})
     if header is None:
-        headings = ["", "gene_name", FEATURE_TYPE if _are_types(columns[2:3]) else ""]
+        are_types = len(columns) > 2 and columns[2].nunique() <= 20
+        headings = ["", "gene_name", FEATURE_TYPE if are_types else ""]
     # Parse once put the genome first.
     headed = (j for j, heading in enumerate(headings[: len(columns)]) if heads_names(heading))
     is_first = header is None or columns[0].is_unique
     key = 0 if is_first else next((j for j in headed if columns[j].is_unique), 0)
-    notes = {headings[j]: column for j, column in enumerate(columns[: len(headings)]) if j != key}
-    return NameList(columns[key], notes)
-
-
-def _are_types(columns: list[pd.Index]) -> bool:
-    return any(column.nunique() <= 20 for column in columns)
+    notes = ((headings[j], column) for j, column in enumerate(columns[: len(headings)]) if j != key)
+    return NameList(columns[key], by_name(notes, None))

@@ -1,6 +1,7 @@
 """A table of cells, cleared of what people and programs put around one."""
 
 import re
+from collections import Counter
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
@@ -10,7 +11,7 @@ import pandas as pd
 
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.headings import describes_features, heads_names, plain_words
-from mplnfa_dask.io.names import pattern_of, warn
+from mplnfa_dask.io.names import by_name, pattern_of, warn
 from mplnfa_dask.io.tables.head import Head, Row, is_rule
 from mplnfa_dask.io.tables.numbers import MISSING, is_number, is_word
 
@@ -60,6 +61,13 @@ class Table:
         return replace(
             self, header=header, body=body, axes=(pd.RangeIndex(len(body)), pd.Index(header))
         )
+
+    def notes(self, columns: list[int]) -> dict[str, pd.Series]:
+        """Return the columns that were passed over, and name those that are like another."""
+        sizes = Counter(self.headings)
+        if repeats := {self.headings[j] for j in columns if sizes[self.headings[j]] > 1} - {""}:
+            warn(f"Headings repeat in {self.label}, and the first is used: {first_few(repeats)}.")
+        return by_name(((self.headings[j], self.body[j]) for j in columns), None)
 
     def refuse_unnamed(self, columns: list[int]) -> None:
         """Refuse values under no heading, which are the sign of a row that is too long."""

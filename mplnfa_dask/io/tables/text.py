@@ -54,6 +54,8 @@ def read_lines(
     location: Location, encoding: str | None, parse: Callable[[Iterator[str]], Parsed]
 ) -> Parsed:
     """Return what `parse` makes of a file's lines, within the limits on size."""
+    # featureCounts lists every exon of a gene in one field.
+    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
     chosen = _choose_encoding(location, encoding)
     try:
         with _lines(location, chosen) as lines:
@@ -141,8 +143,6 @@ class _LineStream(io.TextIOBase):
 
 
 def _parse(lines: Iterator[str], location: Location, of_counts: bool) -> Table:
-    # featureCounts lists every exon of a gene in one field.
-    csv.field_size_limit(max(csv.field_size_limit(), limits.MAX_LINE_BYTES))
     first = list(islice(lines, HEAD_ROWS))
     while first and first[-1].startswith("#") and (more := list(islice(lines, HEAD_ROWS))):
         first += more

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from mplnfa_dask.errors import InputError, first_few, require
+from mplnfa_dask.errors import first_few, require
 from mplnfa_dask.io import limits
-from mplnfa_dask.io.found import option
+from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.io.tables.head import HEAD_ROWS, Head, find_head
@@ -37,23 +37,11 @@ def read_workbook(location: Location, sheet: str | None, of_counts: bool) -> Tab
 
 
 def _choose_sheet(workbook: Any, name: str | None, location: Location) -> Any:
-    if name is not None:
-        if name not in workbook.sheetnames:
-            raise InputError(
-                f"{location} has no sheet {name!r}, only {first_few(workbook.sheetnames, 20)}."
-            )
-        return workbook[name]
-    tables = [
-        sheet
-        for sheet in workbook.worksheets
-        if sheet.sheet_state == "visible" and _has_table(sheet)
+    visible = (sheet for sheet in workbook.worksheets if sheet.sheet_state == "visible")
+    tables = [s.title for s in visible if name is None and _has_table(s)] or [
+        workbook.worksheets[0].title
     ]
-    if len(tables) > 1:
-        warn(
-            f"Read the sheet {tables[0].title!r} of {location}, which also has "
-            f"{first_few(sheet.title for sheet in tables[1:])}. Choose with {option('sheet')}."
-        )
-    return (tables or workbook.worksheets)[0]
+    return workbook[choose(location, tables, "sheet", name, tables[0], workbook.sheetnames)]
 
 
 def _has_table(sheet: Any) -> bool:

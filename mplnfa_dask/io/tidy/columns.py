@@ -63,7 +63,7 @@ def split_table(
         )
     table.refuse_unnamed(list(columns))
     headings = _column_names(table, columns)
-    notes = {table.headings[j]: table.body[j] for j in sorted({*others} - {*columns})}
+    notes = table.notes(sorted({*others} - {*columns}))
     values = _values(table, columns, names, headings)
     axis: Axis | None = "columns" if of_features else None
     return Found(values, names, headings, kind, axis, row_notes=notes, is_table=True)

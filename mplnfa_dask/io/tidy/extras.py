@@ -12,7 +12,7 @@ from mplnfa_dask.io.found import Found
 from mplnfa_dask.io.headings import OF_FEATURES, TALLY, Role, plain_words, role_of
 from mplnfa_dask.io.matrices.lazy import as_dask, at_hand, without
 from mplnfa_dask.io.matrices.stored import StoredDense, StoredSparse
-from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.names import are_row_numbers, warn
 from mplnfa_dask.io.tidy.orientation import look_like_genes
 from mplnfa_dask.support.counts import is_unnamed, to_dense
 
@@ -140,7 +140,7 @@ class _Inquiry:
                 and np.ptp(line) < 0.1 * line.min()
                 and line.min() > 20 * others.max(initial=50)
             )
-            if is_rising or is_apart:
+            if is_rising or is_apart or are_row_numbers([f"{n:.0f}" for n in line]):
                 warn(
                     f"The column {names[position]!r} of {self._label} was read as counts, but it "
                     "looks like identifiers. If it is, remove it."

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterator
+from os.path import commonprefix
 
 import pandas as pd
 
@@ -56,22 +57,16 @@ def shorter_names(names: pd.Index) -> Iterator[pd.Index]:
     if names.empty or not all(map(_FILE_NAME.search, names)):
         return
     paths = [name.replace("\\", "/") for name in names]
-    ending = _shared_start([path[::-1] for path in paths])[::-1]
+    ending = commonprefix([path[::-1] for path in paths])[::-1]  # noqa: RUF071 - by letters
     cuts = [len(ending) - cut.start() for cut in re.finditer(r"[._/-]|Aligned", ending)]
     for n_cut in [0, *reversed(cuts)]:
         stems = [path[: len(path) - n_cut] for path in paths]
         # R turns the slashes of a heading into points.
-        start = _shared_start(stems)
+        start = commonprefix(stems)  # noqa: RUF071
         forms = [[stem[cut.end() :] for stem in stems] for cut in re.finditer(r"^|\.", start)]
         for form in [*forms, [stem.rpartition("/")[2] for stem in stems]]:
             if all(form) and len(set(form)) == len(form):
                 yield as_names(form)
-
-
-def _shared_start(texts: list[str]) -> str:
-    first, last = min(texts), max(texts)
-    differing = (i for i, (a, b) in enumerate(zip(first, last, strict=False)) if a != b)
-    return first[: next(differing, len(first))]
 
 
 def warn_of_shorter_names(paths: pd.Index, names: pd.Index, table: str) -> None:

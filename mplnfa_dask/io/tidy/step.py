@@ -5,23 +5,32 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io import limits
 from mplnfa_dask.io.found import FEATURE_TYPE, Found
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.matrices.lazy import as_dask, is_sparse, rounded
-from mplnfa_dask.io.names import unique_names, warn
+from mplnfa_dask.io.names import are_row_numbers, unique_names, warn
 from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tidy.extras import tallies, without_extras
 from mplnfa_dask.io.tidy.orientation import look_like_genes, observation_axis, warn_of_orientation
 from mplnfa_dask.io.tidy.sample_names import sample_names
 from mplnfa_dask.io.tidy.symbols import find_symbols
-from mplnfa_dask.support.counts import Counts
+from mplnfa_dask.support.counts import Counts, is_unnamed
 
 
 def tidy(found: Found, source: Source, transpose: bool | None, one_sample: bool) -> Counts:
     """Leave out what is not a count, put the observations in rows, and make the names unique."""
     limits.check_shape(found.matrix.shape, sparse=is_sparse(found.matrix))
+    for labels, length in zip((found.rows, found.columns), found.matrix.shape, strict=True):
+        if labels is not None and len(labels) != length:
+            raise InputError(
+                f"{source.label} is damaged: {len(labels):,} names for {length:,} entries."
+            )
+    if getattr(found.matrix, "format", "") == "coo" and isinstance(source.value, Location):
+        listed, found = found.matrix.nnz, replace(found, matrix=found.matrix.tocsr())
+        if repeats := listed - found.matrix.nnz:
+            warn(f"{repeats:,} entries of {source.label} repeat a place, and were added up.")
     if found.observations_in is None and tallies(found.rows):
         found = replace(found, kind="a table of htseq-count", observations_in="columns")
     if not isinstance(source.value, Counts):
@@ -41,6 +50,14 @@ def tidy(found: Found, source: Source, transpose: bool | None, one_sample: bool)
     observations = unique_names(names[axis], shape[axis], "observation")
     features = unique_names(names[1 - axis], shape[1 - axis], "feature")
     symbols = find_symbols(found.row_notes if axis else found.column_notes, features)
+    for labels, notes in ((found.rows, found.row_notes), (found.columns, found.column_notes)):
+        if labels is None or is_unnamed(labels) or not are_row_numbers(labels):
+            continue
+        if (better := find_symbols(notes, labels)) is not None:
+            warn(
+                f"Row numbers serve as names in {source.label}, and not {first_few(better, 3)}. "
+                "To match by those, save the names without the numbers."
+            )
     return Counts(
         rounded(matrix) if source.options.round else matrix, observations, features, symbols
     )

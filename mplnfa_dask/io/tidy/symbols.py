@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mplnfa_dask.io.headings import plain_words
-from mplnfa_dask.io.names import as_names
+from mplnfa_dask.io.names import are_row_numbers, as_names, by_name
 from mplnfa_dask.io.tables.numbers import MISSING
 from mplnfa_dask.io.tables.table import texts
 
@@ -41,7 +41,7 @@ def holds_lineages(column: pd.Series) -> bool:
 
 def find_symbols(notes: Mapping[str, Any], features: pd.Index) -> pd.Index | None:
     """Return a name for each feature and "" where there is none, unless the ids say it all."""
-    columns = {plain_words(heading): pd.Series(values) for heading, values in notes.items()}
+    columns = by_name(((plain_words(key), pd.Series(cells)) for key, cells in notes.items()), None)
     columns = {words: cells for words, cells in columns.items() if cells.dtype.kind not in "iufb"}
 
     def under(kind: re.Pattern) -> list[np.ndarray]:
@@ -62,7 +62,10 @@ def find_symbols(notes: Mapping[str, Any], features: pd.Index) -> pd.Index | Non
     choices += [[cell.partition(" [Source")[0] for cell in cells] for cells in under(_LAST_RESORT)]
     for choice in choices:
         symbols = as_names("" if symbol in _BLANKS else symbol for symbol in choice)
-        if ((symbols != "") & (symbols != as_names(features))).any():
+        if (
+            not are_row_numbers(symbols)
+            and ((symbols != "") & (symbols != as_names(features))).any()
+        ):
             return symbols
     return None
 

@@ -19,11 +19,9 @@ saveRDS(data.frame(sample = factor(rownames(frame)), frame, row.names = NULL, ch
 note <- "raw"
 save(note, sparse, file = "workspace.rda")
 
-# Stand-ins with the structure and the names of Bioconductor's and Seurat's classes.
+# A stand-in with the structure and the name of edgeR's class.
 setClass("DGEList", representation("list"))
 saveRDS(new("DGEList", list(counts = t(counts), samples = data.frame(group = 1:2))), "dge-list.rds")
-setClass("Seurat", representation(assays = "list"))
-saveRDS(new("Seurat", assays = list(RNA = sparse)), "seurat.rds")
 
 twice <- 2L * counts
 save(frame, twice, file = "two-tables.rda")

@@ -12,6 +12,7 @@ MAX_UNPACKED_BYTES = 16 * 2**30
 MAX_LINE_BYTES = 128 * 2**20
 MAX_WORKBOOK_BYTES = 4 * 2**30
 MAX_TABLE_CELLS = 2 * 10**9
+MAX_GEO_FIELDS = 1000
 MAX_FOLDER_FILES = 1_000_000
 
 
@@ -31,6 +32,13 @@ def check_shape(shape: tuple[int, ...], *, sparse: bool) -> None:
             f"{MAX_OBSERVATIONS:,} observations, {MAX_FEATURES:,} features and {most:.0e} entries. "
             "Check that the file is not damaged, or take a part of it."
         )
+
+
+def check_filling(what: str, shape: tuple[int, int], n_entries: int) -> None:
+    """Refuse a matrix far emptier than one of raw droplets, since even empty rows cost time."""
+    if max(shape) > 2e7 + 100 * n_entries or shape[0] * shape[1] > 5e11 + 1e6 * n_entries:
+        size = f"{shape[0]:,} × {shape[1]:,}"
+        raise InputError(f"{what} declares {size} for only {n_entries:,} entries. Check its size.")
 
 
 def check_features(n_features: int) -> None:

@@ -15,15 +15,9 @@ def read_counts(
     source: Any,
     *,
     transpose: bool | None = None,
-    layer: str | None = None,
-    variable: str | None = None,
-    observation_dim: str | None = None,
-    sheet: str | None = None,
-    strand: str | None = None,
-    round: bool = False,
-    encoding: str | None = None,
     storage_options: Mapping[str, Any] | None = None,
     one_sample: bool = False,
+    **reading: Any,
 ) -> Counts:
     """Read one source into the package's own form. The parameters are those of `open_counts`.
 
@@ -34,10 +28,10 @@ def read_counts(
     Counts
         Its values are numbers, but have not been checked to be counts.
     """
-    if isinstance(source, Counts) and not transpose and not round:
+    options = Options(**reading)
+    if isinstance(source, Counts) and not transpose and not options.round:
         return source
-    options = Options(layer, variable, observation_dim, sheet, strand, encoding, round)
-    check_strand(strand)
+    check_strand(options.strand)
     with open_source(source, options, storage_options) as opened:
         found = read_source(opened)
     refuse_unused(options, found.used, found.kind)

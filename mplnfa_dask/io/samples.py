@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -12,12 +13,13 @@ import pandas as pd
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.formats.registry import recognise
 from mplnfa_dask.io.found import Options
-from mplnfa_dask.io.headings import heads_names
+from mplnfa_dask.io.headings import heads_names, role_of
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import as_names, unique_names, warn
 from mplnfa_dask.io.source import Source, open_source
 from mplnfa_dask.io.tables.numbers import MISSING, integers_if_whole, is_number, parse_cells
-from mplnfa_dask.io.tables.table import Table, texts
+from mplnfa_dask.io.tables.table import Table, holds_text, texts
+from mplnfa_dask.io.tidy.row_names import name_cells
 from mplnfa_dask.io.tidy.sample_names import shorter_names, warn_of_shorter_names
 from mplnfa_dask.support.counts import is_unnamed
 
@@ -38,7 +40,7 @@ def read_samples(
     ----------
     source : path, URL or data frame
         Delimited text, xlsx or Parquet, with a header. The names are in the first column, or
-        else in the column that matches `observations` best. An .h5ad or loom file, a Zarr store
+        else in the one or two that match `observations` best. An .h5ad or loom file, a Zarr store
         or a GEO series matrix gives its own table of observations, and an R file its data frame.
     observations : pandas.Index
         The names to look up. Unnamed observations are called 0, 1, ….
@@ -62,7 +64,7 @@ def read_samples(
     header = table.headings
     table.refuse_unnamed(list(range(len(header))))
     key, names, wanted = _keys_to_match(table, observations)
-    rows = _match(table, names, wanted, header[key])
+    rows = _match(table, names, wanted, header[key or 0])
     others = [j for j, heading in enumerate(header) if j != key and heading]
     headings = unique_names(as_names(header[j] for j in others), len(others), "column")
     table = replace(table, body=table.body.iloc[rows].reset_index(drop=True))
@@ -94,14 +96,16 @@ def _table(source: Source) -> Table:
     return source.table
 
 
-def _keys_to_match(table: Table, observations: pd.Index) -> tuple[int, pd.Index, pd.Index]:
-    """Return the column of names, its names and those of the observations, spelled alike."""
+def _keys_to_match(table: Table, observations: pd.Index) -> tuple[int | None, pd.Index, pd.Index]:
+    """Return the column of names if it is one, and its names and the wanted, spelled alike."""
     wanted = _keys(as_names(observations))
     key = _name_column(table, wanted, is_unnamed(observations))
     names = _keys(texts(table.body[key]))
     # Repeats were renamed when the counts were read, which holds in that order only.
     if len(names) == len(wanted) and unique_names(names, len(names), None).equals(wanted):
         return key, wanted, wanted
+    if not wanted.isin(names).all() and (joined := _two_keys(table, wanted)) is not None:
+        return None, joined, wanted
     if wanted.isin(names).any():
         return key, names, wanted
     for shorter in shorter_names(wanted):
@@ -114,6 +118,21 @@ def _keys_to_match(table: Table, observations: pd.Index) -> tuple[int, pd.Index,
             warn_of_shorter_names(names, shorter, table.label)
             return key, shorter, wanted
     return key, names, wanted
+
+
+def _two_keys(table: Table, wanted: pd.Index) -> pd.Index | None:
+    """Return two columns joined, such as fov and cell_ID, if together they hold every name."""
+    headed = (j for j, name in enumerate(table.headings) if heads_names(name) or role_of(name))
+    keyed = {*headed, *(j for j in table.body.columns[:50] if holds_text(table.body[j]))}
+    # A frame's row numbers must not stand in for a key that has the same values.
+    order = sorted(keyed, key=lambda j: (not table.headings[j], j))[:50]
+    columns = [_keys(name_cells(table.body[j])) for j in order]
+    for mark in re.finditer(r"[\W_]", name := wanted[0]):
+        firsts = [cells for cells in columns if name[: mark.start()] in cells]
+        for first, second in product(firsts, (c for c in columns if name[mark.end() :] in c)):
+            if wanted.isin(joined := first + mark[0] + second).all():
+                return joined
+    return None
 
 
 def _keys(names: Iterable[str]) -> pd.Index:

@@ -138,7 +138,7 @@ class Source:
     def table(self) -> Table:
         table = self.value if isinstance(self.value, Table) else self._frame
         if table is None:
-            return read_table(self.file, self.options, of_counts=self.of_counts)
+            return read_table(self.file, self.members, self.options, self.of_counts)
         if self.of_counts:
             limits.check_shape(table.body.shape, sparse=False)
         return table

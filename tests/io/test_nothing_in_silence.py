@@ -117,7 +117,7 @@ def test_cosmx_background(saved):
 )
 def test_repeats(saved, text, message, expected):
     with pytest.warns(MPLNFAWarning, match=message):
-        assert values_of(saved(text), transpose=False) == expected
+        assert values_of(saved(text), transpose=None if "{" in text else False) == expected
 
 
 def test_the_first_of_two_columns_of_symbols_is_kept(saved):
@@ -168,6 +168,8 @@ def test_row_numbers(saved):
         (f"{MTX}2 x 1\n1 1 5\n", "must give its size"),
         (MTX.replace("general", "symmetric") + "3 2 1\n1 1 5\n", "must give its size"),
         (f"{MTX}400000000 2 1\n1 1 5\n", "for only 1 entries"),
+        ("id,a,b\ns1,1,1.5\ns2,2,1e+2147483648\ns3,3,x\n", "not a number"),
+        (",a,b\n1,1,1\n2,1,1\n1e+2147483648,2,x\n", "not a number"),
         ("a\n1\n__no_feature\n", "no columns of counts|not a number"),
     ],
 )

@@ -135,3 +135,20 @@ def test_a_series_matrix_without_values_describes_the_samples(saved):
         read_counts(path)
     samples = read_samples(path, pd.Index(["GSM2", "GSM1"]))
     assert samples.to_dict("list") == {"title": ["b", "a"], "age": [50, 40]}
+
+
+@pytest.mark.parametrize("mark", "_-")
+def test_two_key_columns(saved, mark):
+    path = saved("fov,Area,cell_ID\n2,30,1\n1,20,2\n1,10,1\n")
+    names = pd.Index([f"1{mark}1", f"1{mark}2", f"2{mark}1"])
+    for source in path, pd.read_csv(path):
+        assert read_samples(source, names)["Area"].tolist() == [10, 20, 30]
+
+
+@pytest.mark.parametrize("prefix", ["", "Library name: "])
+def test_geo_descriptions_are_keys(saved, prefix):
+    path = saved(
+        "!Sample_title\tFirst biopsy\tSecond biopsy\n!Sample_description\tfresh\tfresh\n"
+        f"!Sample_description\t{prefix}a\t{prefix}b\n!Sample_characteristics_ch1\tage: 3\tage: 4\n"
+    )
+    assert read_samples(path, pd.Index(["b", "a"]))["age"].tolist() == [4, 3]

@@ -52,9 +52,7 @@ def _read_stored(source: Source) -> Found:
 
 def _read_object(source: Source) -> Found:
     adata = source.value
-    matrices: dict[str, Callable[[], Any]] = {}
-    if adata.isbacked or adata.X is not None:
-        matrices["X"] = lambda: as_matrix(adata.X)
+    matrices = {"X": lambda: as_matrix(adata.X)} if adata.isbacked or adata.X is not None else {}
     for name in filter(None, adata.layers):
         matrices[name] = partial(lambda name: as_matrix(adata.layers[name]), name)
     is_raw = source.options.layer == "raw" and "raw" not in matrices

@@ -62,9 +62,8 @@ def _on_disk(element: Any) -> Any:
 def _read_counts(source: Source) -> Found:
     counts = source.value
     notes = {} if counts.symbols is None else {"symbol": counts.symbols}
-    return Found(
-        counts.matrix, counts.observations, counts.features, "", "rows", column_notes=notes
-    )
+    names = counts.observations, counts.features
+    return Found(counts.matrix, *names, "", "rows", column_notes=notes)
 
 
 def _read_dask_frame(source: Source) -> Found:

@@ -11,6 +11,7 @@ import pandas as pd
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io.formats.registry import Format
 from mplnfa_dask.io.found import Found
+from mplnfa_dask.io.limits import MAX_GEO_FIELDS
 from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tables.text import read_lines, read_text
 from mplnfa_dask.io.tidy.columns import split_table
@@ -40,9 +41,8 @@ def _read(source: Source) -> Found:
 
 def _samples(source: Source) -> pd.DataFrame:
     """Return the accession, title, source, descriptions and characteristics of each sample."""
-    remarks = read_lines(
-        source.file, source.options.encoding, lambda lines: list(takewhile(_is_remark, lines))
-    )
+    encoding = source.options.encoding
+    remarks = read_lines(source.file, encoding, lambda lines: list(takewhile(_is_remark, lines)))
     columns: dict[tuple[str, int], dict[int, str]] = {}
     seen: Counter[tuple[str, int]] = Counter()
     for key, *cells in filter(None, csv.reader(remarks, delimiter="\t")):
@@ -54,8 +54,9 @@ def _samples(source: Source) -> pd.DataFrame:
             if cell:  # A sample may have a key twice, and each goes to a column of its own.
                 columns.setdefault((name, seen[name, position]), {})[position] = value
                 seen[name, position] += 1
-    if not columns:
-        raise InputError(f"{source.label} is a GEO series matrix that describes no samples.")
+    if not 0 < len(columns) <= MAX_GEO_FIELDS:
+        problem = "has too many fields for each sample" if columns else "describes no samples"
+        raise InputError(f"{source.label} is a GEO series matrix that {problem}.")
     frame = pd.DataFrame(dict(enumerate(columns.values())), dtype=object).sort_index()
     return frame.set_axis([name for name, _ in columns], axis=1).reset_index(drop=True)
 

@@ -3,8 +3,6 @@
 import re
 from dataclasses import replace
 
-import pandas as pd
-
 from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.registry import GENERAL, Format
 from mplnfa_dask.io.found import FEATURE_TYPE, Found
@@ -12,7 +10,7 @@ from mplnfa_dask.io.names import warn
 from mplnfa_dask.io.source import Source
 from mplnfa_dask.io.tables.table import texts
 from mplnfa_dask.io.tidy.columns import split_table
-from mplnfa_dask.io.tidy.row_names import names_in
+from mplnfa_dask.io.tidy.row_names import name_cells, names_in
 from mplnfa_dask.support.counts import is_unnamed
 
 _SIZE = re.compile(r"num ?(otu|asv|phylo|tax)\w*")
@@ -38,7 +36,8 @@ def _read_mothur(source: Source) -> Found:
         table = replace(table, body=table.body[texts(labels) == label])
     # A label with fewer OTUs has shorter rows.
     columns = [j for j in range(len(table.words)) if j not in keys]
-    n_otus = pd.to_numeric(sizes[table.body.index], errors="coerce").max()
+    numbers = filter(str.isdecimal, name_cells(sizes[table.body.index]))
+    n_otus = max(map(float, numbers), default=len(columns))
     if n_otus < len(columns) and table.body[columns[int(n_otus) :]].isna().all(axis=None):
         columns = columns[: int(n_otus)]
     found = split_table(table, rows=names_in(table, keys[1]), columns=columns)

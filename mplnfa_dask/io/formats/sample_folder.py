@@ -98,9 +98,8 @@ def _samples(source: Source, paths: list[str]) -> Iterator[tuple[str, Found]]:
             continue
         first = first or (path, sample)
         taken.add(_identity(path, expected))
-        limits.check_size(
-            source.label, len(taken) * len(sample.matrix), limits.MAX_TABLE_CELLS, "cells"
-        )
+        n_cells = len(taken) * len(sample.matrix)
+        limits.check_size(source.label, n_cells, limits.MAX_TABLE_CELLS, "cells")
         yield path, sample
 
 
@@ -148,8 +147,7 @@ def _try_sample(source: Source, path: str) -> Found:
     location = source.location / path
     with location.reading():
         limits.check_size(path, location.fs.size(location.path) or 0, _LARGEST_SAMPLE_BYTES)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", MPLNFAWarning)
+    with warnings.catch_warnings(action="ignore", category=MPLNFAWarning):
         return _read_sample(source, path)
 
 

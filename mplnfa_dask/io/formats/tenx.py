@@ -8,6 +8,7 @@ from mplnfa_dask.io.names import as_names
 from mplnfa_dask.io.source import Source
 
 _MEMBERS = {"barcodes", "indptr", "shape"}
+_NOTES = {"gene_names": "symbol", "features/name": "symbol", "features/feature_type": FEATURE_TYPE}
 
 
 def _genomes(source: Source) -> list[str]:
@@ -22,15 +23,8 @@ def _read(source: Source) -> Found:
     group = source.root[genome]
     matrix = StoredSparse.of(source.node / genome, group, group["shape"][:], major=1)
     features = group["features/id" if "features" in group else "genes"]
-    notes = {
-        heading: as_names(group[key][:])
-        for key, heading in (
-            ("gene_names", "gene_name"),
-            ("features/name", "gene_name"),
-            ("features/feature_type", FEATURE_TYPE),
-        )
-        if key in group and group[key].shape == features.shape
-    }
+    notes = {heading: as_names(group[key][:]) for key, heading in _NOTES.items() if key in group}
+    notes = {heading: cells for heading, cells in notes.items() if len(cells) == len(features)}
     rows, columns = as_names(features[:]), as_names(group["barcodes"][:])
     return Found(matrix, rows, columns, "", "columns", row_notes=notes)
 

@@ -36,12 +36,6 @@ def read_mtx(location: Location, encoding: str) -> Matrix:
             f"{location} declares {n_declared:,} entries but holds {n_found:,}. "
             "It is damaged or incomplete."
         )
-    # Even empty rows cost time and memory. The emptiest real matrices, of raw droplets, pass.
-    if max(shape) > 2e7 + 100 * n_found or shape[0] * shape[1] > 5e11 + 1e6 * n_found:
-        raise InputError(
-            f"{location} declares {shape[0]:,} × {shape[1]:,} for only {n_found:,} entries. "
-            "Check the line that gives its size."
-        )
     if not parts:
         return scipy.sparse.coo_matrix(shape, dtype=np.int64)
     values, *places = (np.concatenate(pieces) for pieces in zip(*parts, strict=True))

@@ -6,7 +6,7 @@ from mplnfa_dask.errors import InputError, require
 from mplnfa_dask.io import limits
 from mplnfa_dask.io.found import Options, option
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.io.packing import archive_members
+from mplnfa_dask.io.tables.frames import frame_table
 from mplnfa_dask.io.tables.table import Table
 from mplnfa_dask.io.tables.text import read_text
 from mplnfa_dask.io.tables.workbook import read_workbook
@@ -15,11 +15,10 @@ from mplnfa_dask.support.counts import is_unnamed
 _OLD_EXCEL_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 
-def read_table(location: Location, options: Options, *, of_counts: bool) -> Table:
-    """Read a table in the format that its first bytes show."""
+def read_table(location: Location, members: dict, options: Options, of_counts: bool) -> Table:
+    """Read a table in the format that its first bytes, or its `members` as an archive, show."""
     with location.open() as stream:
         start = stream.read(4096)
-    members = archive_members(location)
     if "xl/workbook.xml" in members:
         size = sum(members.values())
         limits.check_size(f"The content of {location}", size, limits.MAX_WORKBOOK_BYTES)
@@ -50,13 +49,11 @@ def read_parquet(location: Location) -> Table:
     n_rows = sum(fragment.metadata.num_rows for fragment in dataset.fragments)
     limits.check_size(str(location), n_rows * len(dataset.schema), limits.MAX_TABLE_CELLS, "cells")
     frame = dataset.read(use_pandas_metadata=True).to_pandas()
-    header = [str(name) for name in frame.columns]
+    if frame.empty:
+        raise InputError(f"{location} is empty.")
+    table = frame_table(frame, str(location))
     # Filtering a DataFrame leaves a nameless integer index, beside the column of real names.
     is_leftover = frame.index.name is None and frame.index.dtype.kind == "i"
     if not is_unnamed(frame.index) and not (is_leftover and frame.dtypes.iloc[0].kind == "O"):
-        header = [str(name or "") for name in frame.index.names] + header
-        frame = frame.copy().reset_index(allow_duplicates=True)
-    if frame.empty:
-        raise InputError(f"{location} is empty.")
-    body = frame.set_axis(range(len(header)), axis=1)
-    return Table(str(location), header, body)
+        table = table.with_index_as_columns()
+    return Table(table.label, table.header, table.body)

@@ -213,6 +213,7 @@ def _read_body(
                 keep_default_na=False,
                 na_values={j: [""] if j in as_text else missing for j in range(width)},
                 low_memory=False,
+                float_precision="round_trip",  # The default crashes on 4e3456789012, a likely hash.
                 chunksize=max(_MIN_ROWS_PER_PIECE, _CELLS_PER_PIECE // width),
             ):
                 n_cells += piece.size

@@ -46,10 +46,8 @@ def without_extras(found: Found, label: str, observation_axis: int) -> Found:
     return replace(
         found,
         matrix=without(without(matrix, rows, 0), columns, 1),
-        rows=found.rows.delete(rows) if rows and found.rows is not None else found.rows,
-        columns=found.columns.delete(columns)
-        if columns and found.columns is not None
-        else found.columns,
+        rows=None if found.rows is None else found.rows.delete(rows),
+        columns=None if found.columns is None else found.columns.delete(columns),
         row_notes={key: np.delete(np.asarray(v), rows) for key, v in found.row_notes.items()},
         column_notes={k: np.delete(np.asarray(v), columns) for k, v in found.column_notes.items()},
     )

@@ -94,7 +94,8 @@ def _integers(column: pd.Series | pd.Index) -> np.ndarray | None:
         if holds_text(cells):
             return None
         spelled = pd.Series(texts(cells)).str.normalize("NFKC")
-        cells = pd.to_numeric(spelled.mask(spelled.str.match(r"0\d")), errors="coerce")
+        # Leading zeros make a name, and a long exponent would crash pandas.
+        cells = pd.to_numeric(spelled.mask(spelled.str.contains(r"^0\d|[eE].?\d{4}")), "coerce")
     numbers = cells.to_numpy(float, na_value=np.nan)
     is_whole = np.isfinite(numbers).all() and (numbers >= 0).all() and not (numbers % 1).any()
     return numbers if is_whole and cells.is_unique else None

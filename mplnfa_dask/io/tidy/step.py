@@ -24,11 +24,10 @@ def tidy(found: Found, source: Source, transpose: bool | None, one_sample: bool)
     limits.check_shape(found.matrix.shape, sparse=is_sparse(found.matrix))
     for labels, length in zip((found.rows, found.columns), found.matrix.shape, strict=True):
         if labels is not None and len(labels) != length:
-            raise InputError(
-                f"{source.label} is damaged: {len(labels):,} names for {length:,} entries."
-            )
+            raise InputError(f"{source.label} is damaged: its names do not fit its matrix.")
     if getattr(found.matrix, "format", "") == "coo" and isinstance(source.value, Location):
-        listed, found = found.matrix.nnz, replace(found, matrix=found.matrix.tocsr())
+        limits.check_filling(source.label, found.matrix.shape, listed := found.matrix.nnz)
+        found = replace(found, matrix=found.matrix.tocsr())
         if repeats := listed - found.matrix.nnz:
             warn(f"{repeats:,} entries of {source.label} repeat a place, and were added up.")
     if found.observations_in is None and tallies(found.rows):
@@ -58,9 +57,8 @@ def tidy(found: Found, source: Source, transpose: bool | None, one_sample: bool)
                 f"Row numbers serve as names in {source.label}, and not {first_few(better, 3)}. "
                 "To match by those, save the names without the numbers."
             )
-    return Counts(
-        rounded(matrix) if source.options.round else matrix, observations, features, symbols
-    )
+    matrix = rounded(matrix) if source.options.round else matrix
+    return Counts(matrix, observations, features, symbols)
 
 
 def _if_one_sample(found: Found, location: Location, is_allowed: bool) -> Found:

@@ -103,9 +103,9 @@ def _choose_encoding(location: Location, given: str | None) -> str:
     if encoding := evident_encoding(start):
         return encoding
     raise InputError(
-        f"{location} is not text, nor a format that can be read: CSV or TSV, xlsx, Parquet, Zarr, "
-        ".h5ad, loom, 10x, .mtx, BIOM, .qza, .rds or .rda. Unpack it if it is a tar, rar, 7z or "
-        "zstd archive."
+        f"{location} holds NUL bytes, so it is not text, nor a format that can be read: CSV or "
+        "TSV, xlsx, Parquet, Zarr, .h5ad, loom, 10x, .mtx, BIOM, .qza, .rds or .rda. Unpack it if "
+        "it is a tar, rar, 7z or zstd archive."
     )
 
 

@@ -86,9 +86,9 @@ def copies(target: Location) -> Iterator[Location]:
 
 def stand_in(target: Location) -> Location:
     """Return the whole store that is beside `target` after a move was cut short, else `target`."""
-    with suppress(OSError):
-        while _is_moving(target):  # Its draft is about to go.
-            pass
+    with suppress(KeyError, OSError):
+        if all(_is_moving(target) for _ in range(_MAX_ATTEMPTS)):  # Its draft is about to go.
+            raise InputError(f"Another run's move to {target} is unfinished. Try again soon.")
         places = [_claimed(target), *(d for d in _drafts(target) if d.name.endswith(".replaced"))]
         if place := next((place for place in places if place and place.is_zarr()), None):
             warn(f"Replacing {target} was cut short, so {place} was read. Write it again.")
@@ -142,7 +142,7 @@ def _version(store: Location) -> list | None:
 def _rename(draft: Location, target: Location, check_unchanged: Callable) -> None:
     old = target.parent / f"{draft.name}.replaced"
     try:
-        if target.name in names_in(target.parent):
+        if target.fs.exists(target.path):
             with suppress(FileNotFoundError):
                 literal.rename(target, old)
             check_unchanged(old)

@@ -175,6 +175,9 @@ def test_a_writer_that_is_slow_in_its_move_keeps_the_place(monkeypatch, step):
     def rival():
         with pytest.raises(InputError, match="Another run"):
             write(target, "quick")
+        if step == 2:
+            with pytest.raises(InputError, match="unfinished"):
+                staging.stand_in(target)
 
     target = Location.of(f"memory://commit/{uuid4().hex}/a.zarr")
     write(target, "old")

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from mplnfa_dask.errors import require
+from mplnfa_dask.io import limits
 from mplnfa_dask.io.choice import choose
 from mplnfa_dask.io.formats.arrays import as_matrix
 from mplnfa_dask.io.formats.registry import Format
@@ -88,17 +89,16 @@ def _columns(root: Any, key: str, is_wanted: Callable[[str], bool]) -> dict[str,
 def _column(frame: Any, key: str) -> Any:
     element = frame[key]
     if hasattr(element, "dtype"):  # AnnData 0.7 kept the categories apart.
-        return _decoded(element[:], frame.get(f"__categories/{key}"))
-    if "codes" in element:
-        return _decoded(element["codes"][:], element["categories"])
-    return _decoded(element["values"][:], None)
+        return _decoded(element, frame.get(f"__categories/{key}"))
+    return _decoded(element["codes" if "codes" in element else "values"], element.get("categories"))
 
 
-def _decoded(values: np.ndarray, levels: Any) -> Any:
+def _decoded(array: Any, levels: Any) -> Any:
+    limits.check_size("A column of the AnnData", array.shape[0], limits.MAX_OBSERVATIONS, "rows")
     if levels is None:
-        return as_names(values).to_numpy() if values.dtype.kind in "SOUT" else values
+        return as_names(array[:]).to_numpy() if array.dtype.kind in "SOUT" else array[:]
     names = as_names(np.ravel((levels if hasattr(levels, "dtype") else levels["values"])[...]))
-    return pd.Categorical(np.array([*names, None])[values])
+    return pd.Categorical(np.array([*names, None])[array[:]])
 
 
 def _stored_samples(source: Source) -> pd.DataFrame:

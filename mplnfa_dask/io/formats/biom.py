@@ -70,7 +70,6 @@ def _read_hdf5(source: Source) -> Found:
         notes = _notes(json.loads(np.ravel(about[()])[0]) or [])
     else:
         notes = {key: list(map(_joined, about[key][:])) for key in filter(may_give_symbols, about)}
-    notes = {key: cells for key, cells in notes.items() if len(cells) == len(features)}
     return Found(matrix, features, samples, "", "columns", row_notes=notes)
 
 

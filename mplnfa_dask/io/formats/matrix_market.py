@@ -157,7 +157,7 @@ def _assign(
     if weight(in_columns) != weight(in_rows):
         is_turned = weight(in_columns) > weight(in_rows)
     else:
-        is_turned = not any(_CELLS_FIRST.search(file.name) for file in (location, *lists))
+        is_turned = not _CELLS_FIRST.search(" ".join([location.name, *(f.name for f in lists)]))
         if is_turned and not _CELL_RANGER.fullmatch(location.name):
             warn(
                 f"The lists of names beside {location} fit either way round, so its rows were "

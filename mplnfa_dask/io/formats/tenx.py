@@ -24,7 +24,6 @@ def _read(source: Source) -> Found:
     matrix = StoredSparse.of(source.node / genome, group, group["shape"][:], major=1)
     features = group["features/id" if "features" in group else "genes"]
     notes = {heading: as_names(group[key][:]) for key, heading in _NOTES.items() if key in group}
-    notes = {heading: cells for heading, cells in notes.items() if len(cells) == len(features)}
     rows, columns = as_names(features[:]), as_names(group["barcodes"][:])
     return Found(matrix, rows, columns, "", "columns", row_notes=notes)
 

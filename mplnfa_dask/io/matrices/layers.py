@@ -19,12 +19,12 @@ def choose_layer(layers: Mapping[str, Callable[[], Any]], options: Options, owne
     """Return the matrix of the layer that the user chose, or else of "X"."""
     name = choose(f"the {owner}", (), "layer", options.layer or "X", others=layers)
     matrix = layers[name]()
-    values = _first_values(matrix)
-    if options.layer is not None and holds_counts(values):
+    is_settled = options.layer is not None or len(layers) == 1
+    if is_settled and (matrix.dtype.kind != "f" or holds_counts(_first_values(matrix))):
         return matrix
-    others = []
+    values, others = _first_values(matrix), []
     for other in (other for other in layers if other != name):
-        with suppress(InputError):  # A stored mask is refused.
+        with suppress(InputError, KeyError):  # A stored mask is refused.
             its = _first_values(layers[other]())
             is_copy = its.size and np.array_equal(its, values)
             if its.dtype.kind != "b" and holds_counts(its) and not is_copy:

@@ -43,6 +43,7 @@ def find_symbols(notes: Mapping[str, Any], features: pd.Index) -> pd.Index | Non
     """Return a name for each feature and "" where there is none, unless the ids say it all."""
     columns = by_name(((plain_words(key), pd.Series(cells)) for key, cells in notes.items()), None)
     columns = {words: cells for words, cells in columns.items() if cells.dtype.kind not in "iufb"}
+    columns = {words: cells for words, cells in columns.items() if len(cells) == len(features)}
 
     def under(kind: re.Pattern) -> list[np.ndarray]:
         return [texts(cells) for words, cells in columns.items() if kind.fullmatch(words)]

@@ -30,7 +30,7 @@ def choose(
         return names[0]
     if usual is None or usual not in candidates:
         listed = first_few(candidates or names, 20)
-        raise InputError(f"The counts of {owner} could be any of {listed}. {remedy}")
+        raise InputError(f"There are several matrices in {owner}: {listed}. {remedy}")
     rivals = first_few((name for name in candidates if name != usual), 20)
     warn(f"Read the {noun} {usual!r} of {owner}, which also has {rivals}. {remedy}")
     return usual

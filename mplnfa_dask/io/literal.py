@@ -30,11 +30,15 @@ def keys_in(folder: Location) -> set[str]:
     """Return the relative paths of all files below a folder, hidden ones too."""
     fs = folder.direct.fs
     fs.invalidate_cache()
-    paths = fs.find(folder.path) if fs.async_impl else []
+    if fs.async_impl:
+        return {path[len(folder.path) + 1 :] for path in fs.find(folder.path)} - {""}
+    keys: set[str] = set()
     with if_present():
-        for home, _, names in () if fs.async_impl else fs.walk(folder.path, on_error="raise"):
-            paths += [f"{home}/{name}" for name in names]
-    return {path[len(folder.path) + 1 :] for path in paths} - {""}
+        for entry in fs.ls(folder.path, detail=True):
+            if name := entry["name"].rstrip("/")[len(folder.path) + 1 :]:
+                is_folder = entry["type"] == "directory"
+                keys |= {f"{name}/{key}" for key in keys_in(folder / name)} if is_folder else {name}
+    return keys
 
 
 def copy_keys(source: Location, target: Location, keys: Iterable[str]) -> None:

@@ -28,6 +28,7 @@ _COPYING = ".copying"
 _ABANDONED = ".abandoned"
 _VERSION_KEYS = ("size", "ETag", "etag", "LastModified", "mtime", "modify", "created", "ino")
 _MAX_ATTEMPTS = 5
+_SECONDS_BETWEEN_BEATS = 0.5
 _SECONDS_OF_SILENCE = 3.0
 _SECONDS_UNTIL_STALE = 7 * 24 * 3600
 
@@ -221,7 +222,7 @@ def _pulsing(draft: Location) -> Iterator[None]:
     """Show other writers that this one is alive, and at the end that it has given up."""
 
     def beat() -> None:
-        while not is_over.wait(_SECONDS_OF_SILENCE / 6):
+        while not is_over.wait(_SECONDS_BETWEEN_BEATS):
             with suppress(Exception):
                 draft.fs.pipe_file((draft / _MOVING).path, uuid4().bytes)
 

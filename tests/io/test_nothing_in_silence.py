@@ -35,7 +35,7 @@ def test_modalities(tmp_path):
     with h5py.File(path := tmp_path / "cite.h5mu", "w") as file:
         anndata.io.write_elem(file, "mod", parts)
         anndata.io.write_elem(file, "obs", CELLS)
-    with pytest.raises(InputError, match=r"any of 'prot', 'rna'.*--variable"):
+    with pytest.raises(InputError, match=r"several .*: 'prot', 'rna'.*--variable"):
         read_counts(path)
     assert values_of(path, variable="rna") == VALUES.tolist()
     assert read_samples(path, CELLS.index)["site"].tolist() == ["1", "1", "2", "2"]

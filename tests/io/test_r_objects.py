@@ -84,7 +84,7 @@ def test_split_layers_are_joined(assert_same):
 
 def test_a_workspace_names_all_that_could_be_counts(assert_same):
     path = FOLDER / "analysis.rda"
-    with pytest.raises(InputError, match=r"any of 'y', 'design', 'seurat'\. .*--variable"):
+    with pytest.raises(InputError, match=r"several .*: 'y', 'design', 'seurat'\. .*--variable"):
         read_counts(path)
     assert_same(read_counts(path, variable="y"), STUDY)
     with pytest.warns(MPLNFAWarning, match="'seurat/RNA' of .* also has 'seurat/ADT'"):

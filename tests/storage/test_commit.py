@@ -22,6 +22,7 @@ from mplnfa_dask.storage.results import find_result
 @pytest.fixture(autouse=True)
 def impatient(monkeypatch):
     monkeypatch.setattr(staging, "_SECONDS_OF_SILENCE", 0.01)
+    monkeypatch.setattr(staging, "_SECONDS_BETWEEN_BEATS", 600)
 
 
 @pytest.fixture(params=["disk", "memory", "s3"])
@@ -182,6 +183,7 @@ def test_a_writer_that_is_slow_in_its_move_keeps_the_place(monkeypatch, step):
     target = Location.of(f"memory://commit/{uuid4().hex}/a.zarr")
     write(target, "old")
     monkeypatch.setattr(staging, "_SECONDS_OF_SILENCE", 1.0)
+    monkeypatch.setattr(staging, "_SECONDS_BETWEEN_BEATS", 0.02)
     overtake(monkeypatch, step, rival)
     write(target, "slow")
     assert (files_of(target), loaded(target)) == (content("slow"), "slow")
@@ -204,6 +206,7 @@ def test_two_writers_race_to_claim(s3_options, monkeypatch):
     target = Location.of(f"s3://cohort/{uuid4().hex}/a.zarr", s3_options)
     usual, both_are_ready = staging._claim, threading.Barrier(2)
     monkeypatch.setattr(staging, "_SECONDS_OF_SILENCE", 3.0)
+    monkeypatch.setattr(staging, "_SECONDS_BETWEEN_BEATS", 0.2)
     monkeypatch.setattr(staging, "_claim", lambda *a: (both_are_ready.wait(60), usual(*a))[1])
     with ThreadPoolExecutor(2) as pool:
         runs = {name: pool.submit(write, target, name) for name in "ab"}

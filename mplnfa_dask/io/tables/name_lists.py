@@ -95,13 +95,10 @@ def read_name_list(location: Location, encoding: str | None) -> list[NameList]:
     first, readings = rows[0], []
     is_short = len(rows) > 1 and len(first) == len(rows[1]) - 1
     unrepeated = {*first} - {"", *(rows[-1] if len(rows) > 1 else ())}
-    if is_short or not first[0] or any(map(_is_heading, unrepeated)):
+    is_headed = any(heads_names(c) or plain_words(c) in _OTHER_HEADINGS for c in unrepeated)
+    if is_short or not first[0] or is_headed:
         readings.append(_name_list(rows[1:], [""] * is_short + first))
     return [*readings, _name_list(rows, None)]
-
-
-def _is_heading(cell: str) -> bool:
-    return heads_names(cell) or plain_words(cell) in _OTHER_HEADINGS
 
 
 def _split(lines: Iterator[str]) -> list[list[str]]:

@@ -1,90 +1,87 @@
-"""``make bench-cluster``: ``mplnfa cluster`` on labelled and simulated cohorts, beside scanpy."""
+"""``make bench-cluster``: the groups that ``mplnfa cluster`` finds, beside scanpy's Leiden."""
 
-import json
 import warnings
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from sklearn.metrics import adjusted_rand_score
-from sklearn.neighbors import NearestNeighbors
 
 from benchmarks import cohorts
-from benchmarks.common import (
-    MPLNFA,
-    RESULTS,
-    ROOT,
-    Measured,
-    measure,
-    public_data,
-    row,
-    run_parts,
-    show,
-)
-from mplnfa_dask import AutoMPLNFA, load, simulate
-
-SCANPY_PYTHON = ROOT / ".venv-scanpy" / "bin" / "python"
+from benchmarks.common import MPLNFA, Measured, measure, row, run_parts, show
+from benchmarks.phantoms import DESIGNS
+from benchmarks.scoring import ari, leiden, types_found, with_mean
+from mplnfa_dask import AutoMPLNFA, simulate
 
 
-def ari(truth: Any, labels: Any) -> float:
-    return round(adjusted_rand_score(truth, labels), 3)
-
-
-def scanpy(paths: list[Path], *flags: str) -> tuple[Measured, dict] | None:
-    if not SCANPY_PYTHON.exists():
-        print("scanpy is not installed: make bench-scanpy")
-        return None
-    with TemporaryDirectory() as folder:
-        answers = Path(folder, "labels.json")
-        run = measure([SCANPY_PYTHON, "benchmarks/scanpy_fit.py", answers, *paths, *flags], 2)
-        return run, json.loads(answers.read_text())
-
-
-def blood(unit: float) -> None:
-    AutoMPLNFA().fit(simulate("setting2")["counts"])  # Compiles, if that is still to do.
-    with TemporaryDirectory() as out:
-        run = measure([*MPLNFA, "cluster", public_data() / "pbmc/pbmc.h5ad", "--out", out], 2)
-        fit = load(out)
-    subpops, types = (cohorts.read_task(f"pbmc_{x}").obs["label"] for x in ("subpop", "celltype"))
-    nearest = (
-        NearestNeighbors(n_neighbors=15).fit(fit.to_xarray()["embedding"].values).kneighbors()[1]
-    )
-    codes = pd.factorize(types)[0]
-    votes = np.array([np.bincount(codes[rows]).argmax() for rows in nearest])
-    quality = {
+@cache
+def solved(name: str) -> dict[str, Any]:
+    """Return the scores on a labelled task. No fit sees more of the labels than their number."""
+    adata = cohorts.read_task(name)
+    truth, inputs = adata.obs["label"], {"covariates": cohorts.batches_of(adata)}
+    fit = AutoMPLNFA().fit(adata, **inputs)
+    found = {
+        "types": truth.nunique(),
         "G": fit.n_clusters_,
-        "ARI, subpop": ari(subpops, fit.labels_),
-        "ARI, celltype": ari(types, fit.labels_),
-        "15 neighbours right": round((votes == codes).mean(), 3),
+        "leaves": len(set(fit.subclusters_)),
+        "found": types_found(truth, fit.subclusters_),
+        "free": ari(truth, fit.labels_),
     }
-    show("Blood cells, whole command", [row("pbmc", run.seconds, unit, run.peak_mb, **quality)])
+    fit.set_params(n_clusters=truth.nunique(), max_depth=1).fit(adata, **inputs)
+    return {"task": name, **found, "given": ari(truth, fit.labels_)}
+
+
+def beside_leiden(names: list[str]) -> list[dict[str, Any]]:
+    rows = []
+    for name, peer in zip(names, leiden([*map(cohorts.task_file, names)]), strict=True):
+        truth, own = cohorts.read_task(name).obs["label"], solved(name)
+        line = own | {"Leiden found": types_found(truth, peer["Leiden 1"])}
+        line |= {how: ari(truth, labels) for how, labels in peer.items()}
+        rivals = {"found": ["found"], "free": ["1", "0.5"], "given": ["given"]}
+        lost = [x for x, hows in rivals.items() if any(line[f"Leiden {y}"] > own[x] for y in hows)]
+        rows.append(line | {"lost": ", ".join(lost)})
+    return with_mean(rows, "types", "G", "leaves", "lost")
+
+
+def cluster(*arguments: Any, **where: Any) -> tuple[Measured, pd.DataFrame]:
+    """Run the whole command on two cores, and return its labels."""
+    with TemporaryDirectory() as out:
+        run = measure([*MPLNFA, "cluster", *arguments, "--out", out], 2, **where)
+        return run, pd.read_csv(Path(out, "labels.csv"), dtype={"subcluster": str})
+
+
+def tree_row(work: str, path: Path, unit: float, *flags: Any) -> dict[str, Any]:
+    (run, labels), truth = cluster(path, *flags), cohorts.labels_in(path)
+    leaves = labels["subcluster"]
+    quality = {"G": labels["cluster"].nunique(), "leaves": leaves.nunique()}
+    quality |= {"found": types_found(truth, leaves), "ARI of leaves": ari(truth, leaves)}
+    return row(work, run.seconds, unit, run.peak_mb, **run.usage, **quality)
 
 
 def tasks(unit: float) -> None:
-    rows, names = [], cohorts.task_names()
-    for name in names:
-        adata = cohorts.read_task(name)
-        truth, inputs = adata.obs["label"], {"covariates": cohorts.batches_of(adata)}
-        fit = AutoMPLNFA().fit(adata, **inputs)
-        free, found = fit.labels_, fit.n_clusters_
-        given = fit.set_params(n_clusters=truth.nunique()).fit(adata, **inputs).labels_
-        other_seed = AutoMPLNFA(random_state=1).fit(adata, **inputs).labels_
-        rows.append(
-            {"task": name, "labels": truth.nunique(), "G": found}
-            | {"free": ari(truth, free), "given": ari(truth, given), "seeds": ari(free, other_seed)}
-        )
-    with TemporaryDirectory() as folder:
-        paths = [Path(folder, f"{name}.h5ad") for name in names]
-        for name, path in zip(names, paths, strict=True):
-            cohorts.read_task(name).write_h5ad(path)
-        if peer := scanpy(paths):
-            for line, name, path in zip(rows, names, paths, strict=True):
-                truth = cohorts.read_task(name).obs["label"]
-                line |= {how: ari(truth, labels) for how, labels in peer[1][str(path)].items()}
-    means = pd.DataFrame(rows).drop(columns=["task", "labels", "G"]).mean().round(3)
-    show("ARI on the labelled tasks", [*rows, {"task": "mean", **means}])
+    show("ARI, and the share of types found, on 15 tasks", beside_leiden(cohorts.task_names()))
+    show("The tasks with ten types or more", beside_leiden(cohorts.task_names("many_types")))
+
+
+def atlas(unit: float) -> None:
+    rows = []
+    for n in (20_000, 100_000, 400_000):
+        path = cohorts.atlas_file(n)
+        truth, labels = cohorts.labels_in(path), leiden([path], "--once")[0]["Leiden 1"]
+        peer = {"Leiden found": types_found(truth, labels), "Leiden ARI": ari(truth, labels)}
+        rows.append(tree_row(f"{n:,} rows", path, unit) | peer)
+    show("An atlas of 67 types, whole command on 2 workers", rows)
+
+
+def phantoms(unit: float) -> None:
+    rows = []
+    for name, (draw, n_groups) in DESIGNS.items():
+        fits = [AutoMPLNFA().fit(draw(seed)) for seed in range(2)]
+        clusters = " ".join(str(fit.n_clusters_) for fit in fits)
+        leaves = " ".join(str(len(set(fit.subclusters_))) for fit in fits)
+        rows.append({"design": name, "groups": n_groups, "G": clusters, "leaves": leaves})
+    show("Two simulated cohorts each", rows)
 
 
 def simulations(unit: float) -> None:
@@ -114,28 +111,15 @@ def simulations(unit: float) -> None:
     show("Three simulated data sets each", rows)
 
 
-def droplets(unit: float) -> None:
+def sixty(unit: float) -> None:
     rows = []
-    for n in (1_000_000, 200_000):
-        path, truth = cohorts.droplet_file(RESULTS, n)
-        with TemporaryDirectory() as out:
-            run = measure([*MPLNFA, "cluster", path, "--out", out, "--workers", 2], 2)
-            found = {
-                f"mplnfa, {n:,}": (run, pd.read_csv(Path(out, "labels.csv"))["cluster"].to_numpy())
-            }
-        if n == 200_000 and (peer := scanpy([path], "--once")):
-            found[f"scanpy, {n:,}"] = peer[0], np.array(peer[1][str(path)]["Leiden 1"])
-        for work, (run, labels) in found.items():
-            rare = labels == np.bincount(labels[truth == 11]).argmax()
-            quality = {
-                "G": labels.max() + 1,
-                "ARI": ari(truth, labels),
-                "rare": ari(truth == 11, rare),
-            }
-            rows.append(row(work, run.seconds, unit, run.peak_mb, **run.usage, **quality))
-    show("Droplets × 2,000 genes, whole command on two cores", rows)
+    for flags in ([], ["--clusters", "60"]):
+        run, labels = cluster(cohorts.task_file("kidney"), *flags)
+        work, found = " ".join(flags) or "G free", labels["cluster"].nunique()
+        rows.append(row(work, run.seconds, unit, run.peak_mb, **run.usage, G=found))
+    show("5,685 kidney cells, whole command on 2 workers", rows)
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    run_parts(__doc__, blood, tasks, simulations, droplets)
+    run_parts(__doc__, tasks, phantoms, simulations, atlas, sixty)

@@ -1,26 +1,31 @@
 """Labelled cohorts for the automatic clustering: the public ones, and simulated droplets."""
 
-from collections.abc import Iterator
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import anndata
 import numpy as np
 import pandas as pd
 import scipy.sparse
 
-from benchmarks.common import public_data, read_public
+from benchmarks.common import RESULTS, public_data, read_public
 
 _TABLES = {"brca": ("counts.csv", "pam50"), "cell_lines": ("counts.csv.gz", "cell_line")}
 
 
-def task_names() -> list[str]:
-    return list(pd.read_csv(public_data() / "labelled/peers.csv")["task"])
+def task_names(table: str = "peers") -> list[str]:
+    return list(pd.read_csv(public_data() / f"labelled/{table}.csv")["task"])
 
 
 @cache
 def read_task(name: str) -> anndata.AnnData:
     """Return counts with ``obs["label"]``, and ``obs["batch"]`` if it is to be adjusted for."""
+    if name.endswith("_uneven"):
+        return without_a_type_in_each_batch(read_task(name.removesuffix("_uneven")))
     if name in _TABLES:
         counts, samples = read_public(name, _TABLES[name][0])
         labels = samples[_TABLES[name][1]].dropna().astype(str)
@@ -59,11 +64,37 @@ def droplets(n: int, seed: int = 0) -> anndata.AnnData:
     return anndata.AnnData(scipy.sparse.vstack(list(parts()), format="csr"), obs, genes)
 
 
-def droplet_file(folder: Path, n: int) -> tuple[Path, np.ndarray]:
-    """Return the file and its true types. It is simulated once, and then kept in `folder`."""
-    path = folder / f"droplets{n}.h5ad"
-    if not path.exists():
-        folder.mkdir(parents=True, exist_ok=True)
-        droplets(n).write_h5ad(draft := path.with_suffix(".draft.h5ad"))
+def without_a_type_in_each_batch(adata: anndata.AnnData) -> anndata.AnnData:
+    """Remove the commonest type from the first batch, the next commonest from the second, …"""
+    types, batches = adata.obs["label"].value_counts().index, sorted(set(adata.obs["batch"]))
+    lacking = adata.obs["batch"].astype(object).map(dict(zip(batches, types, strict=False)))
+    return adata[adata.obs["label"].astype(object) != lacking].copy()
+
+
+def task_file(name: str) -> Path:
+    return _kept(name, lambda path: read_task(name).write_h5ad(path))
+
+
+def droplet_file(n: int) -> Path:
+    return _kept(f"droplets{n}", lambda path: droplets(n).write_h5ad(path))
+
+
+def atlas_file(n: int, n_donors: int = 1) -> Path:
+    """Return simulated droplets of 8,000 genes, whose 67 types form a tree."""
+    script = [sys.executable, public_data().parent / "tree_atlas.py"]
+    return _kept(
+        f"atlas{n}_{n_donors}",
+        lambda path: subprocess.run([*script, path, str(n), "1", str(n_donors)], check=True),
+    )
+
+
+def labels_in(path: Path) -> np.ndarray:
+    return anndata.read_h5ad(path, backed="r").obs["label"].to_numpy()
+
+
+def _kept(name: str, write: Callable[[Path], Any]) -> Path:
+    if not (path := RESULTS / f"{name}.h5ad").exists():
+        RESULTS.mkdir(exist_ok=True)
+        write(draft := path.with_suffix(".draft.h5ad"))
         draft.rename(path)
-    return path, anndata.read_h5ad(path, backed="r").obs["label"].to_numpy()
+    return path

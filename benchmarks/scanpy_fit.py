@@ -1,4 +1,4 @@
-"""scanpy's usual steps, in its own environment: OUT.json FILE.h5ad [FILE.h5ad ...] [--once]."""
+"""scanpy's usual steps, in its own environment: FILE.h5ad ... [--once]. Writes FILE.json."""
 
 import json
 import sys
@@ -23,7 +23,7 @@ def with_neighbours(path: str) -> sc.AnnData:
     sc.pp.log1p(adata)
     if adata.n_vars > 2000:
         sc.pp.highly_variable_genes(adata, n_top_genes=2000, subset=True)
-    sc.pp.pca(adata, n_comps=50)
+    sc.pp.pca(adata, n_comps=min(50, adata.n_vars - 1))
     if "batch" in adata.obs:
         import harmonypy
 
@@ -44,11 +44,10 @@ def given(adata: sc.AnnData, n_clusters: int) -> list[int]:
     return labels
 
 
-answers = {}
-for path in (word for word in sys.argv[2:] if word != "--once"):
+for path in (word for word in sys.argv[1:] if word != "--once"):
     adata = with_neighbours(path)
-    answers[path] = {"Leiden 1": leiden(adata, 1.0)}
+    answers = {"Leiden 1": leiden(adata, 1.0)}
     if "--once" not in sys.argv:
-        answers[path]["Leiden 0.5"] = leiden(adata, 0.5)
-        answers[path]["Leiden given"] = given(adata, adata.obs["label"].nunique())
-Path(sys.argv[1]).write_text(json.dumps(answers))
+        answers["Leiden 0.5"] = leiden(adata, 0.5)
+        answers["Leiden given"] = given(adata, adata.obs["label"].nunique())
+    Path(path).with_suffix(".json").write_text(json.dumps(answers))

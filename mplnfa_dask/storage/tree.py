@@ -26,11 +26,11 @@ def with_tree(result: xr.Dataset, tree: Tree, leaves: np.ndarray) -> xr.Dataset:
         }
         effects = [model.coefficients.astype(np.float32) for model in models]
         found |= variables(
-            split_features=np.array([split.features for split in splits], np.int32),
-            split_means=np.array([model.means[0] for model in models]),
+            split_features=_stacked([split.features.astype(np.int32) for split in splits], -1),
+            split_means=_stacked([model.means[0] for model in models]),
             split_loadings=_stacked([model.loadings[0] for model in models]),
-            split_noise_variances=np.array([model.noise[0] for model in models]),
-            split_coefficients=np.array(effects) if effects[0].size else None,
+            split_noise_variances=_stacked([model.noise[0] for model in models]),
+            split_coefficients=_stacked(effects) if effects[0].size else None,
             **by_part,
         )
     return result.assign(found).assign_coords(node=np.array(tree.paths, object))
@@ -44,18 +44,19 @@ def tree_of(result: xr.Dataset) -> Tree:
     for index, node in enumerate(np.unique(parents).tolist()):
         own = {x: result[f"part_{x}"].values[np.equal(parents, node)] for x in _OF_PARTS}
         k, features = np.isfinite(own["centres"][0]).sum(), result["split_features"].values[index]
+        d = (features >= 0).sum()
         own |= {"centres": own["centres"][:, :k], "classifier": own["classifier"][:, : 1 + k]}
         arrays = (
             np.ones(1),
-            result["split_means"].values[[index]],
-            result["split_loadings"].values[[index], :, :k],
-            result["split_noise_variances"].values[[index]],
-            result["split_coefficients"].values[index]
+            result["split_means"].values[[index], :d],
+            result["split_loadings"].values[[index], :d, :k],
+            result["split_noise_variances"].values[[index], :d],
+            result["split_coefficients"].values[index, :d]
             if "split_coefficients" in result
-            else np.empty((len(features), 0)),
+            else np.empty((d, 0)),
         )
         model = Parameters(*(np.array(values, np.float64, order="C") for values in arrays))
-        tree.divide(node, Split(features, model, **own))
+        tree.divide(node, Split(features[:d], model, **own))
     return tree
 
 
@@ -123,12 +124,10 @@ def node_markers(result: xr.Dataset) -> pd.DataFrame:
     return table.iloc[np.argsort(order, kind="stable")].reset_index(drop=True)
 
 
-def _stacked(arrays: list[np.ndarray]) -> np.ndarray:
-    """Stack arrays whose last axes differ in length, and fill them up with NaN."""
-    if not np.ndim(arrays[0]):
-        return np.array(arrays)
-    width = max(values.shape[-1] for values in arrays)
-    stacked = np.full((len(arrays), *arrays[0].shape[:-1], width), np.nan)
-    for row, values in zip(stacked, arrays, strict=True):
-        row[..., : values.shape[-1]] = values
+def _stacked(arrays: list[np.ndarray], filler: float = np.nan) -> np.ndarray:
+    """Stack arrays whose axes differ in length, and fill them up."""
+    shape = np.max([values.shape for values in arrays], axis=0).astype(int)
+    stacked = np.full((len(arrays), *shape), filler, arrays[0].dtype)
+    for index, values in enumerate(arrays):
+        stacked[(index, *map(slice, values.shape))] = values
     return stacked

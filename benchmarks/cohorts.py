@@ -1,13 +1,14 @@
 """Labelled cohorts for the automatic clustering: the public ones, and simulated droplets."""
 
-import subprocess
-import sys
+import runpy
 from collections.abc import Callable, Iterator
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import Any
 
 import anndata
+import h5py
 import numpy as np
 import pandas as pd
 import scipy.sparse
@@ -81,11 +82,28 @@ def droplet_file(n: int) -> Path:
 
 def atlas_file(n: int, n_donors: int = 1) -> Path:
     """Return simulated droplets of 8,000 genes, whose 67 types form a tree."""
-    script = [sys.executable, public_data().parent / "tree_atlas.py"]
-    return _kept(
-        f"atlas{n}_{n_donors}",
-        lambda path: subprocess.run([*script, path, str(n), "1", str(n_donors)], check=True),
-    )
+    return _kept(f"atlas{n}_{n_donors}", partial(_write_atlas, n, n_donors))
+
+
+def _write_atlas(n: int, n_donors: int, path: Path) -> None:
+    """Run the simulator, but send its blocks to disk: a million rows take 10 GB."""
+    draw = runpy.run_path(str(public_data().parent / "tree_atlas.py"))["tree_atlas"]
+    with h5py.File(path, "w") as file:
+
+        def spill(counts: np.ndarray) -> scipy.sparse.csr_matrix:
+            block = scipy.sparse.csr_matrix(counts)
+            if "X" in file:
+                anndata.io.sparse_dataset(file["X"]).append(block)
+            else:
+                anndata.io.write_elem(file, "X", block, dataset_kwargs={"indptr_dtype": np.int64})
+            return scipy.sparse.csr_matrix(block.shape)
+
+        sparse = SimpleNamespace(csr_matrix=spill, vstack=scipy.sparse.vstack)
+        draw.__globals__["scipy"] = SimpleNamespace(sparse=sparse)
+        adata = draw(n, 1, n_donors)
+        for name in ("obs", "var"):
+            anndata.io.write_elem(file, name, getattr(adata, name))
+        file.attrs.update({"encoding-type": "anndata", "encoding-version": "0.1.0"})
 
 
 def labels_in(path: Path) -> np.ndarray:

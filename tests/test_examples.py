@@ -12,10 +12,12 @@ from nbclient import NotebookClient
 from sklearn.metrics import adjusted_rand_score, silhouette_score
 
 from mplnfa_dask import load, simulate
+from tests.study.test_sources import write_10x
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 NOTEBOOK = EXAMPLES / "search_on_a_cluster.ipynb"
 SCANPY_NOTEBOOK = EXAMPLES / "scanpy_to_named_clusters.ipynb"
+STUDY_NOTEBOOK = EXAMPLES / "study_to_pseudobulk.ipynb"
 
 
 def run_script(name, arguments, folder):
@@ -26,7 +28,7 @@ def run_script(name, arguments, folder):
 
 
 def test_notebooks_store_no_outputs():
-    for path in (NOTEBOOK, SCANPY_NOTEBOOK):
+    for path in EXAMPLES.glob("*.ipynb"):
         assert not any(cell.get("outputs") for cell in nbformat.read(path, 4).cells)
 
 
@@ -44,6 +46,22 @@ def test_scanpy_notebook_names_the_simulated_types(tmp_path):
     clustered = anndata.read_h5ad(tmp_path / "clustered.h5ad")
     assert (clustered.obs["cell_type"] == np.array(["B", "T", "NK"])[truth]).mean() > 0.98
     assert silhouette_score(clustered.obsm["X_umap"], truth) > 0.5
+
+
+def test_study_notebook_sums_every_count_once(tmp_path):
+    cohort = simulate(n_observations=600, n_features=40, n_factors=2, model="CCU", separation=1.5)
+    counts = pd.DataFrame(cohort["counts"].values).rename("cell{}".format).add_prefix("gene")
+    names = ["s1", "s2", "s3", "s4"]
+    for start, name in enumerate(names):
+        write_10x(f"{tmp_path}/study/{name}/", counts[start::4])
+    pd.Series(list("aabb"), names, name="condition").to_csv(tmp_path / "design.csv")
+    notebook = nbformat.read(STUDY_NOTEBOOK, 4)
+    NotebookClient(notebook, timeout=300, resources={"metadata": {"path": tmp_path}}).execute()
+    sums = pd.read_csv(tmp_path / "pseudobulk.csv", index_col=0)
+    table = pd.read_csv(tmp_path / "pseudobulk_samples.csv", index_col=0)
+    assert table["condition"].tolist() == ["a"] * 6 + ["b"] * 6
+    expected = counts.groupby(np.arange(600) % 4).sum()
+    np.testing.assert_array_equal(sums.T.groupby(table["sample"]).sum(), expected)
 
 
 def test_notebook_finds_the_simulated_model(tmp_path):

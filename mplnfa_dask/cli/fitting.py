@@ -28,10 +28,12 @@ from mplnfa_dask.storage.layout import (
     with_set_aside,
 )
 from mplnfa_dask.storage.results import read_result
+from mplnfa_dask.storage.tree import tree_table
 from mplnfa_dask.support.progress import open_progress
 from mplnfa_dask.workflow.grid_run import GridRun
 
 _FLAG_OF = {"n_clusters": "clusters", "n_factors": "factors", "random_state": "seed"}
+_MAX_LINES = 40
 
 
 def fit_and_write(
@@ -139,6 +141,19 @@ def _instability(result: xr.Dataset) -> list[str]:
     return [message] if unstable else []
 
 
+def _drawn(tree: pd.DataFrame) -> str:
+    """Draw the tree as text, as deep as fits on a screen."""
+    depth = max(d for d in tree["depth"] if d == 1 or (tree["depth"] <= d).sum() <= _MAX_LINES)
+    lines = [
+        "The tree, with sizes and markers"
+        + " (tree.csv has the rest)" * (depth < tree["depth"].max())
+    ]
+    for node in tree[tree["depth"] <= depth].to_dict("records"):
+        name = "  " * node["depth"] + node["node"]
+        lines.append(f"{name:<{4 * depth + 2}} {node['size']:>9,}  {node['markers']}".rstrip())
+    return "\n".join(lines)
+
+
 def _summary(result: xr.Dataset) -> str:
     candidate, criterion, table = candidate_of(result), result.attrs["criterion"], models_of(result)
     best = table.iloc[result.attrs["best_candidate"]]
@@ -150,6 +165,8 @@ def _summary(result: xr.Dataset) -> str:
     ]
     if choices := choices_of(result):
         lines[:1] = [f"{c['what'].capitalize()}: {c['value']}. {c['reason']}" for c in choices]
+    if "part_weights" in result:
+        lines.append(_drawn(tree_table(result)))
     others = table["status"][table["status"] != "converged"].value_counts()
     if len(others):
         listed = ", ".join(f"{count} {status}" for status, count in others.items())

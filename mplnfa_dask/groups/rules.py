@@ -42,6 +42,8 @@ GAP, DOUBT = 4.25, 1.5
 
 A gap must exceed that by `DOUBT` standard errors.
 """
+MAX_PARTS = 9
+"""More are left to the next depth. A program that takes "3.10" for a number makes it "3.1"."""
 HINT_GAIN, HINT_FEATURES = 5.0, 100
 """A cut that gains so much log-likelihood gets a second look, through so many markers."""
 

@@ -84,6 +84,7 @@ def confirm(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the most parts that the witnesses confirm in any proposal, as `_joined` does."""
     verdicts = (_joined(pieces, proposers, witnesses) for pieces in proposals)
+    verdicts = (verdict for verdict in verdicts if len(verdict[1]) <= rules.MAX_PARTS)
     return max(verdicts, key=lambda verdict: (len(verdict[1]), verdict[1].min()))
 
 

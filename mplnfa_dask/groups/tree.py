@@ -15,7 +15,7 @@ class Tree:
     Attributes
     ----------
     paths : list of str
-        Each node's name, such as "3.1.2".
+        Each node's name, such as "3.1.2". Clusters count from 0, and parts from 1.
     parents : list of int
         −1 for a cluster.
     splits : dict of int to Split
@@ -31,7 +31,7 @@ class Tree:
 
     def divide(self, node: int, split: Split) -> None:
         self.splits[node] = split
-        self.paths += [f"{self.paths[node]}.{part}" for part in range(split.n_parts)]
+        self.paths += [f"{self.paths[node]}.{part + 1}" for part in range(split.n_parts)]
         self.parents += [node] * split.n_parts
 
     def children(self, node: int) -> np.ndarray:

@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from mplnfa_dask.preprocessing.categories import in_natural_order
+
 _MAX_CODES = 12
 
 
@@ -33,7 +35,8 @@ class Variable:
             codes, found = pd.factorize(column)
             # Sorting a million identifiers would take long, and they are never shown.
             if len(found) <= 1000:
-                order = found.argsort() if column.dtype == "category" else found.map(str).argsort()
+                names = pd.Series(found if column.dtype == "category" else found.map(str))
+                order = in_natural_order(names).argsort().to_numpy()
                 codes, found = np.append(np.argsort(order), -1)[codes], found[order]
             levels = tuple(map(str, found.tolist()))
         return cls(name, np.where(codes < 0, np.nan, codes), levels)

@@ -3,17 +3,15 @@
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.patheffects import withStroke
 from matplotlib.ticker import PercentFormatter
 from scipy.linalg import eigh
 
 from mplnfa_dask.errors import InputError
-from mplnfa_dask.plots.canvas import axes_or_new, cluster_legend, keep_literal, shorten
-from mplnfa_dask.plots.palette import cluster_color, cluster_line, cluster_marker
+from mplnfa_dask.plots.canvas import axes_or_new, cluster_legend
+from mplnfa_dask.plots.palette import cluster_line
+from mplnfa_dask.plots.scatter import scatter_groups
 from mplnfa_dask.plots.source import by_cluster, result_of
-from mplnfa_dask.storage.layout import cluster_names
 from mplnfa_dask.support.arguments import one_of
 
 
@@ -69,33 +67,9 @@ def plot_projection(fit: Any, view: str = "principal", *, ax: Axes | None = None
         scores, names = _discriminants(scores.astype(np.float64), labels)
     # A single observation has a single component.
     scores, ax = np.pad(scores, ((0, 0), (0, 1)))[:, :2], axes_or_new(ax, (6, 4.6))
-    scatter_clusters(ax, result, scores, labels)
+    scatter_groups(ax, result, scores, labels)
     ax.set(xlabel=names[0], ylabel=names[1])
     return ax
-
-
-def scatter_clusters(ax: Axes, result: xr.Dataset, xy: np.ndarray, labels: np.ndarray) -> None:
-    """Draw points of shape (m, 2) by cluster, with each cluster's name among them."""
-    names, halo = cluster_names(result), [withStroke(linewidth=3, foreground="white")]
-    for cluster, points in enumerate(by_cluster(xy, labels, len(names))):
-        if not len(points):
-            continue
-        ax.plot(
-            *points.T,
-            linestyle="",
-            marker=cluster_marker(cluster),
-            markersize=4.5 if len(labels) < 1500 else 3.5,
-            markeredgewidth=0,
-            alpha=0.8,
-            color=cluster_color(cluster),
-            label=str(cluster),
-        )
-        # On a member, since the middle of a cluster in two pieces may lie in another.
-        middle = points[np.square(points - np.median(points, axis=0)).sum(axis=1).argmin()]
-        style: dict[str, Any] = {"ha": "center", "va": "center", "weight": "bold"}
-        text = ax.annotate(shorten(names[cluster], 20), tuple(middle), path_effects=halo, **style)
-        keep_literal([text])
-    cluster_legend(ax, result)
 
 
 def _discriminants(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, tuple[str, str]]:

@@ -8,7 +8,7 @@ import xarray as xr
 
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.preprocessing.per_row import in_row_order
-from mplnfa_dask.storage.layout import names, samples_of
+from mplnfa_dask.storage.layout import all_observations, names, on_used_rows, samples_of
 from mplnfa_dask.support.arguments import whole_number
 
 
@@ -62,6 +62,8 @@ def table_of(result: xr.Dataset, given: Any, argument: str) -> pd.DataFrame:
                 f"{first_few(stored, 20) or 'none'}. Pass the values themselves as {argument}."
             )
         return stored[list(wanted)]
+    if "set_aside_rows" in result and len(given) == len(every := all_observations(result)):
+        return on_used_rows(result, in_row_order(given, every, argument))
     return in_row_order(given, names(result, "observation"), argument)
 
 

@@ -8,8 +8,9 @@ from sklearn.manifold import TSNE
 
 from mplnfa_dask.inference.threads import single_threaded, without_openmp
 from mplnfa_dask.plots.canvas import axes_or_new
-from mplnfa_dask.plots.observations import scatter_clusters
+from mplnfa_dask.plots.scatter import scatter_groups
 from mplnfa_dask.plots.source import result_of
+from mplnfa_dask.storage.tree import leaves_of
 from mplnfa_dask.workflow.preview import choose_preview_rows
 
 MAP_ROWS = 1200
@@ -22,8 +23,8 @@ def plot_map(fit: Any, *, ax: Axes | None = None) -> Axes:
 
     It is made from the result's embedding, or else from 30 principal components of the log counts,
     without the labels. Distances between groups, and their areas, mean little. Of a large cohort,
-    about 1,200 observations are shown, with more than their share of rare clusters. Fewer than
-    ten distinct ones are drawn on their first two axes instead.
+    about 1,200 observations are shown, among them some of every subcluster, however rare. Fewer
+    than ten distinct ones are drawn on their first two axes instead.
 
     Parameters
     ----------
@@ -37,14 +38,14 @@ def plot_map(fit: Any, *, ax: Axes | None = None) -> Axes:
     """
     result = result_of(fit)
     source = "preview_embedding" if "preview_embedding" in result else "preview_components"
-    labels = result["labels"].values[result["preview_rows"].values]
-    shown = choose_preview_rows(labels, seed=0, max_rows=MAP_ROWS)
+    leaves = leaves_of(result)[0][result["preview_rows"].values]
+    shown = choose_preview_rows(leaves, seed=0, max_rows=MAP_ROWS)
     # A single axis is too few for t-SNE to start from.
     points, name = np.pad(result[source].values[shown], ((0, 0), (0, 1))), "Axis"
     if len(np.unique(points, axis=0)) >= _MIN_DISTINCT_ROWS:
         points, name = _tsne(points), "t-SNE"
     ax = axes_or_new(ax, (6.8, 5.6))
-    scatter_clusters(ax, result, points[:, :2], labels[shown])
+    scatter_groups(ax, result, points[:, :2], leaves[shown])
     ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", xticks=[], yticks=[])
     return ax
 

@@ -124,7 +124,8 @@ def certainty_sentence(result: xr.Dataset) -> str:
 
 def input_sentence(result: xr.Dataset) -> str:
     d, n_input = result.sizes["feature"], result.sizes["input_feature"]
-    features = f"all {d:,}" if d == n_input else f"the {d:,} most variable of {n_input:,}"
+    kind = "most co-varying" if "node_parent" in result else "most variable"
+    features = f"all {d:,}" if d == n_input else f"the {d:,} {kind} of {n_input:,}"
     settings, stored = (json.loads(result.attrs[key]) for key in ("settings", "preprocessing"))
     steps = []
     if normalization := stored["normalization"]:

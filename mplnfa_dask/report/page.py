@@ -17,10 +17,11 @@ from mplnfa_dask.report.figures import draw, report_style
 from mplnfa_dask.report.markers import marker_section
 from mplnfa_dask.report.opening import opening_of
 from mplnfa_dask.report.templating import templates
+from mplnfa_dask.report.tree import composition_section, tree_section
 from mplnfa_dask.storage.layout import candidate_of, models_of, samples_of
 
 _N_FEATURES, _N_LOADINGS, _MAX_LOADING_PLOTS, _N_LEADERS = 50, 16, 9, 10
-_ROW_INCHES = 0.145
+_ROW_INCHES, _MANY_NODES = 0.145, 40
 
 
 def render_report(result: xr.Dataset) -> str:
@@ -38,6 +39,8 @@ def render_report(result: xr.Dataset) -> str:
             "answer": opening_of(result),
             "covariates": answer.covariate_names(result),
             "trust": _trust(result),
+            "tree": tree_section(result),
+            "composition": composition_section(result),
             "markers": marker_section(result),
             "levels": _levels(result),
             "choice": None if answer.choices_of(result) else _choice(result),
@@ -110,6 +113,7 @@ def _features(result: xr.Dataset, tracks: Any) -> dict[str, Any]:
 
 def _observations(result: xr.Dataset) -> dict[str, Any]:
     boxes_size = (max(3.6, samples.boxes_width(result.sizes["cluster"])), 2.2)
+    map_size = (7.4, 7.0) if result.sizes.get("node", 0) > _MANY_NODES else (6.2, 5.0)
     has_embedding, projection = "preview_embedding" in result, None
     if not has_embedding:
         projection = draw("Principal components", (4.6, 3.6), plots.plot_projection, result)
@@ -118,7 +122,7 @@ def _observations(result: xr.Dataset) -> dict[str, Any]:
         "n_mapped": min(MAP_ROWS, result.sizes["preview_row"]),
         "n_all": result.sizes["observation"],
         "has_embedding": has_embedding,
-        "map": draw("t-SNE map", (6.2, 5.0), plots.plot_map, result),
+        "map": draw("t-SNE map", map_size, plots.plot_map, result),
         "projection": projection,
         "sure": answer.SURE,
         "sentence": answer.certainty_sentence(result),

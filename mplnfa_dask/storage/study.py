@@ -18,6 +18,8 @@ from mplnfa_dask.storage.layout import cluster_names, names, samples_of, variabl
 from mplnfa_dask.storage.markers import symbols_of
 from mplnfa_dask.storage.tree import depth_first, leaves_of, tree_of
 
+NEARLY_ALL = 0.95
+
 
 def with_study(result: xr.Dataset, samples: pd.Categorical, sums: Any) -> xr.Dataset:
     """Add each row's sample, and sparse `sums` with a row for each sample and cluster in turn."""
@@ -37,6 +39,13 @@ def composition_of(result: xr.Dataset) -> pd.DataFrame:
     np.add.at(table, (leaves, result["sample_of"].values), 1)
     order = depth_first(paths)
     return pd.DataFrame(tree_of(result).summed_upwards(table)[order].T, samples, paths[order])
+
+
+def sole_samples(composition: pd.DataFrame) -> dict[str, str]:
+    """Name the sample of each node that has nearly all its rows from one, and more than is due."""
+    totals = composition.filter(regex=r"^\d+$").sum(axis=1)
+    shares = composition[totals < NEARLY_ALL * totals.sum()] / composition.sum().clip(lower=1)
+    return {node: own.idxmax() for node, own in shares.items() if own.max() >= NEARLY_ALL}
 
 
 def pseudobulk_of(result: xr.Dataset) -> tuple[np.ndarray, pd.DataFrame]:

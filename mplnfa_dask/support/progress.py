@@ -31,7 +31,7 @@ class Progress:
     def advance(self, cost: float) -> None:
         self.n_done, self._work_done = self.n_done + 1, self._work_done + cost
         self.current_pass = ""
-        self._draw(is_milestone=self.n_done == self.n_jobs)
+        self._draw(is_milestone=self.n_done == self.n_jobs > 1)
 
     def note_best(self, text: str) -> None:
         self.best = text

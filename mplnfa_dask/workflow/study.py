@@ -12,8 +12,8 @@ from mplnfa_dask.errors import first_few
 from mplnfa_dask.groups.design import membership
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.preprocessing.prepare import Training
+from mplnfa_dask.storage.study import NEARLY_ALL
 
-NEARLY_ALL = 0.95
 _MIN_ROWS, _NOTABLE_SHARE = 10, 0.1
 
 

@@ -4,18 +4,22 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-from mplnfa_dask.inference.search.ladder import levels
 from sklearn.metrics import adjusted_rand_score as ari
 from sklearn.neighbors import KNeighborsClassifier
 
 from mplnfa_dask import MPLNFA, AutoMPLNFA, InputError, MPLNFASearch, MPLNFAWarning, load, simulate
 from mplnfa_dask.cli import main
+from mplnfa_dask.groups import search
 from mplnfa_dask.inference.search.stability import mean_jaccard
 from mplnfa_dask.storage import results
 from mplnfa_dask.workflow import cluster_run, grid_run
 from tests.dense import dense_elbo
 
 WIDE = {"n_features": 40, "n_factors": 2, "model": "CCU", "mean": 1.5, "offset_sd": 0.4}
+
+
+def forbidden(*arguments):
+    raise TypeError("this step was to be reused")
 
 
 @pytest.fixture(scope="module")
@@ -83,13 +87,10 @@ def test_a_rare_group_is_found():
     np.testing.assert_array_equal(fit.labels_ == 2, data["true_cluster"] == 2)
 
 
-def test_the_ladder_goes_on_past_24_groups():
-    rng = np.random.default_rng(0)
-    truth = np.arange(900) % 30
-    points = 6 * rng.normal(size=(30, 8))[truth] + rng.normal(size=(900, 8))
-    data = levels.Embedded(points, points, np.empty((900, 0)), np.zeros(900), None)
-    found = levels.find_levels(data, levels.find_neighbours(data), 0.0, 1)
-    assert ari(truth, levels.best_level(found).labels) > 0.99
+def test_the_search_goes_on_past_its_first_pieces():
+    rng, truth = np.random.default_rng(0), np.arange(1500) % 50
+    counts = rng.poisson(np.exp(rng.normal(2, 1, (50, 60))[truth]))
+    assert ari(truth, AutoMPLNFA(max_depth=1).fit(counts).labels_) > 0.99
 
 
 def test_a_batch_that_acts_differently_on_each_group_makes_no_groups(groups):
@@ -117,8 +118,8 @@ def test_workers_chunks_and_lazy_details_change_nothing(groups, client, monkeypa
 def test_another_level_does_not_repeat_the_search(groups, monkeypatch):
     fit = AutoMPLNFA().fit(groups[0])
     third = fit.levels_[3]
-    monkeypatch.setattr(cluster_run, "embed", None)
-    monkeypatch.setattr(levels, "find_levels", None)
+    monkeypatch.setattr(search, "embed_sample", forbidden)
+    monkeypatch.setattr(search, "find_levels", forbidden)
     assert ari(third, fit.set_params(n_clusters=3, model="CCU").fit(groups[0]).labels_) > 0.95
     assert fit.choices_["reason"]["clusters"] == "As asked. The data suggest 4."
     with pytest.raises(TypeError):
@@ -136,8 +137,8 @@ def test_the_command_resumes_and_takes_another_level(groups, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(cluster_run, "label_rows", interrupt)
         assert main(command) == 130
-    monkeypatch.setattr(cluster_run, "embed", None)
-    monkeypatch.setattr(levels, "find_levels", None)
+    monkeypatch.setattr(search, "embed_sample", forbidden)
+    monkeypatch.setattr(search, "find_levels", forbidden)
     with monkeypatch.context() as patch:
         patch.setattr(cluster_run, "fit_level", None)
         assert main(command) == 0
@@ -204,8 +205,8 @@ def test_few_or_equal_rows_are_one_group(counts):
 def test_what_cannot_be_divided_or_normalised_is_refused(groups):
     with pytest.raises(InputError, match="cannot be divided into more than 1"):
         AutoMPLNFA(3).fit(np.tile([5, 9, 2, 7], (50, 1)))
-    with pytest.raises(InputError, match="'s0' has no counts"):
-        AutoMPLNFA().fit(groups[0].mul(np.arange(400) > 0, axis=0))
+    with pytest.raises(InputError, match="No observation has any counts"):
+        AutoMPLNFA().fit(0 * groups[0])
 
 
 def test_a_long_fit_says_so_before_it_reads_the_counts(monkeypatch):

@@ -154,11 +154,13 @@ def test_simulate_writes_the_librarys_cohort():
 def test_demo(folder, capsys):
     assert main(["demo", "--out", "."]) == 2
     assert main(["demo", "--workers", "0"]) == 0
-    truth = xr.open_zarr("mplnfa-demo/counts.zarr")["true_cluster"]
-    printed = [line for line in capsys.readouterr().out.splitlines() if line.startswith("ARI")]
+    lines = capsys.readouterr().out.splitlines()
+    printed = [line for line in lines if line.startswith("ARI")]
+    assert sum(line.startswith("    0.") for line in lines) == 3
     kinds = {"mplnfa-demo": AutoMPLNFA, "mplnfa-demo/grid": MPLNFASearch}
     for line, (out, kind) in zip(printed, kinds.items(), strict=True):
-        fit = load(out)
+        fit, store = load(out), "grid_counts" if kind is MPLNFASearch else "counts"
+        truth = xr.open_zarr(f"mplnfa-demo/{store}.zarr")["true_cluster"]
         agreement = adjusted_rand_score(truth, fit.labels_)
         assert type(fit) is kind
         assert agreement > 0.95

@@ -209,6 +209,10 @@ def test_a_million_rows_in_thirty_clusters_of_which_one_is_empty(result):
 
 
 def test_chromium_decodes_every_picture(page, tmp_path):
+    assert in_chromium(page, tmp_path) == f"shown {page.count('<img ')}, scripts 0, overflows false"
+
+
+def in_chromium(page, tmp_path):
     browser = shutil.which("chromium") or shutil.which("chromium-browser")
     if not browser:
         pytest.skip("Chromium is not on PATH")
@@ -231,4 +235,4 @@ def test_chromium_decodes_every_picture(page, tmp_path):
         command.append("--no-sandbox")
     command.append((tmp_path / "frame.html").as_uri())
     done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=True)
-    assert f"shown {page.count('<img ')}, scripts 0, overflows false" in done.stdout
+    return re.search("<title>(.*?)</title>", done.stdout)[1]

@@ -24,7 +24,7 @@ from mplnfa_dask.io import staging
 from mplnfa_dask.io.literal import keys_in
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.storage.results import find_result
-from mplnfa_dask.workflow.ladder_run import LadderRun
+from mplnfa_dask.workflow.cluster_run import ClusterRun
 
 IS_THOROUGH = bool(os.environ.get("MPLNFA_EVERY_CALL"))
 pytestmark = pytest.mark.filterwarnings(
@@ -132,14 +132,14 @@ def test_convert(versions, tmp_path):
 
 def test_cluster(versions, tmp_path, monkeypatch):
     if not IS_THOROUGH:
-        fit, write, fitted = LadderRun.result, outputs.write_result, {}
+        fit, write, fitted = ClusterRun.result, outputs.write_result, {}
 
         def fit_once(run):
             if run.identity not in fitted:
                 fitted[run.identity] = fit(run)
             return fitted[run.identity]
 
-        monkeypatch.setattr(LadderRun, "result", fit_once)
+        monkeypatch.setattr(ClusterRun, "result", fit_once)
         monkeypatch.setattr(outputs, "write_result", lambda r, *more: write(r[["labels"]], *more))
 
     flags = ["--out", "bucket://b/out", "--workers", "0", "--no-report", "-q", "--overwrite"]

@@ -14,6 +14,7 @@ import pytest
 from mplnfa_dask import MPLNFA, load
 from mplnfa_dask.cli import main
 from mplnfa_dask.execution import jobs
+from mplnfa_dask.groups import search
 from mplnfa_dask.inference.search import fit as fitting
 from mplnfa_dask.workflow import cluster_run
 
@@ -37,10 +38,10 @@ def stored(tmp_path, monkeypatch):
 
 def test_results_open_and_predict_as_they_did():
     counts, samples = (pd.read_csv(name, index_col=0) for name in ("counts.csv", "samples.csv"))
-    search, labels = load("out/result.zarr"), pd.read_csv("out/labels.csv")
-    pd.testing.assert_frame_equal(search.results_, pd.read_csv("out/models.csv"), check_dtype=False)
-    np.testing.assert_array_equal(search.predict(counts, covariates=samples), labels["cluster"])
-    assert search.score(counts, covariates=samples) * 80 == pytest.approx(search.elbo_, rel=1e-8)
+    grid, labels = load("out/result.zarr"), pd.read_csv("out/labels.csv")
+    pd.testing.assert_frame_equal(grid.results_, pd.read_csv("out/models.csv"), check_dtype=False)
+    np.testing.assert_array_equal(grid.predict(counts, covariates=samples), labels["cluster"])
+    assert grid.score(counts, covariates=samples) * 80 == pytest.approx(grid.elbo_, rel=1e-8)
     assert main(["report", "out"]) == 0
 
     plain = load("plain.zarr")
@@ -69,8 +70,8 @@ def test_results_and_checkpoints_of_format_2_open(monkeypatch):
     embedding = auto.transform(counts, covariates=samples)
     np.testing.assert_allclose(embedding, auto.to_xarray()["embedding"], atol=0.05)
 
-    for step in ("embed", "fit_level"):
-        monkeypatch.setattr(cluster_run, step, None)
+    monkeypatch.setattr(search, "embed", None)
+    monkeypatch.setattr(cluster_run, "fit_level", None)
     assert main([*CLUSTER, "--overwrite"]) == 0
     assert load("auto").elbo_ == pytest.approx(auto.elbo_, rel=1e-8)
 

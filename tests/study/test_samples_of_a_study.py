@@ -1,0 +1,85 @@
+"""Donors and batches: adjusting for them, and counting and summing by them."""
+
+import anndata
+import numpy as np
+import pandas as pd
+import pytest
+from sklearn.metrics import adjusted_rand_score as ari
+
+from mplnfa_dask import AutoMPLNFA, MPLNFAWarning, load
+from mplnfa_dask.cli import main
+from tests.report.test_page import words
+
+
+def draw(types, batches, spread=0.4, n_genes=80):
+    rng = np.random.default_rng(0)
+    logs = rng.normal(2, 0.6, (types.max() + 1, n_genes))[types]
+    logs += rng.normal(0, spread, (batches.max() + 1, n_genes))[batches]
+    return rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
+
+
+def test_hundreds_of_donors_are_adjusted_for_and_small_ones_are_shrunk():
+    donors = np.r_[np.repeat(np.arange(250), 9), 250:300]
+    types, table = np.arange(len(donors)) % 3, {"donor": [f"D{i}" for i in donors]}
+    fit = AutoMPLNFA().fit(counts := draw(types, donors, spread=0.25), covariates=table)
+    assert ari(types, fit.subclusters_) > 0.99
+    assert (fit.predict(counts, covariates=table) == fit.labels_).all()
+    effects = fit.coefficients_.to_numpy()
+    spreads = (effects - effects.mean(axis=1, keepdims=True)).std(axis=0)
+    # Unshrunk, the donors with one row would have the widest effects.
+    assert spreads[-50:].mean() < 0.9 * spreads[:-50].mean()
+
+
+@pytest.mark.parametrize("shares", [(0.95, 0.05, 0.95, 0.05, 0.5), (1, 0, 0.5, 0.5, 0.5)])
+def test_types_in_unequal_shares_or_in_one_sample_survive(shares):
+    types = np.arange(800) % 5
+    batches = (np.random.default_rng(1).random(800) < np.array(shares)[types]).astype(int)
+    fit = AutoMPLNFA().fit(draw(types, batches), covariates={"sample": batches.astype(str)})
+    assert ari(types, fit.labels_) > 0.99
+
+
+def test_a_covariate_that_is_the_type_is_named():
+    types = np.arange(200) % 2
+    with pytest.warns(MPLNFAWarning, match="covariate 'site' cannot be told from"):
+        AutoMPLNFA().fit(draw(types, 0 * types), covariates={"site": np.array(["a", "b"])[types]})
+
+
+@pytest.mark.parametrize("sizes", [(3, 3), (6, 6), (3,) * 6, (12,)])
+def test_small_experiments(sizes):
+    rng, truth = np.random.default_rng(1), np.repeat(range(len(sizes)), sizes)
+    changes = np.where(rng.random((len(sizes), 2000)) < 0.1, 4, 1)[truth]
+    means = np.exp(rng.normal(5, 1.5, 2000) + rng.normal(0, 0.2, (len(truth), 1))) * changes
+    counts = rng.poisson(means * rng.gamma(25, 1 / 25, means.shape))
+    with pytest.warns(MPLNFAWarning, match="So few observations"):
+        assert ari(truth, AutoMPLNFA().fit(counts).labels_) == 1
+    assert ari(truth, AutoMPLNFA(len(sizes)).fit(counts).labels_) == 1
+
+
+def test_composition_and_pseudobulk_are_the_sums_by_sample_and_cluster(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    types, names = np.arange(300) % 3, np.array(["<b>s1", "s2", "s10", "=s3"])
+    samples = np.where(types == 2, 0, np.arange(300) // 3 % 4)
+    counts = pd.DataFrame(draw(types, 0 * types)).rename("c{}".format).add_prefix("g")
+    obs = pd.DataFrame({"who": names[samples], "ill": samples < 2}, counts.index)
+    with anndata.settings.override(allow_write_nullable_strings=True):
+        anndata.AnnData(counts, obs).write_h5ad("cells.h5ad")
+    command = "cluster cells.h5ad --sample-column who --out out --workers 0"
+    assert main(command.split()) == 0
+
+    fit = load("out")
+    clusters = fit.labels_.astype(str)
+    expected = pd.crosstab(names[samples], clusters)
+    np.testing.assert_array_equal(fit.composition_.loc[expected.index], expected)
+    sums, bulk = (
+        counts.groupby([names[samples], clusters]).sum(),
+        anndata.read_h5ad("out/pseudobulk.h5ad"),
+    )
+    pairs = list(zip(bulk.obs["sample"], bulk.obs["cluster"], strict=True))
+    assert len(pairs) == len(sums) == 9
+    np.testing.assert_array_equal(bulk.X, sums.loc[pairs])
+    np.testing.assert_array_equal(pd.read_csv("out/pseudobulk.csv", index_col=0).T, bulk.X)
+    assert bulk.obs["ill"].tolist() == [sample in names[:2] for sample, _ in pairs]
+
+    page = (tmp_path / "out/report.html").read_text("utf-8")
+    assert words(page).count("one sample: <b>s1") == 1 and "<b>s1" not in page
+    assert "\n'=s3," in (tmp_path / "out/composition.csv").read_text("utf-8")

@@ -146,7 +146,7 @@ def _drawn(tree: pd.DataFrame) -> str:
     depth = max(d for d in tree["depth"] if d == 1 or (tree["depth"] <= d).sum() <= _MAX_LINES)
     lines = [
         "The tree, with sizes and markers"
-        + " (tree.csv has the rest)" * (depth < tree["depth"].max())
+        + " (tree.csv has the rest)" * bool(depth < tree["depth"].max())
     ]
     for node in tree[tree["depth"] <= depth].to_dict("records"):
         name = "  " * node["depth"] + node["node"]

@@ -14,7 +14,7 @@ from mplnfa_dask.groups import rules
 from mplnfa_dask.groups.design import Covariate, membership
 from mplnfa_dask.groups.mixture import centres_of, k_means
 
-_FINER_AND_FINER = (2, 3, 4, 6, 8, 12, 16, 24)
+_COARSE, _FINE = (2, 3, 4, 6), (8, 12, 16, 24)
 
 
 class Alignment(NamedTuple):
@@ -31,11 +31,12 @@ def align(
     """Align `points`, which are on the orthonormal `axes`, of shape (d, K), of the features.
 
     One attempt trusts the `effects`, each of shape (levels, d), and suits a strong batch. The
-    other takes all of them that lies along the axes for make-up, and suits uneven samples.
+    other takes all of them that lies along the axes for make-up, and suits uneven samples. It
+    skips the coarse groups, within which the make-up still differs.
     """
     attempts = (
-        _refine(points, design, effects, axes, [-share * table @ axes for table in effects])
-        for share in (0, 1)
+        _refine(points, design, effects, axes, [-share * x @ axes for x in effects], sizes)
+        for share, sizes in ((0, _COARSE + _FINE), (1, _FINE))
     )
     return min(attempts, key=lambda attempt: attempt.misfit)
 
@@ -46,11 +47,12 @@ def _refine(
     effects: Sequence[np.ndarray],
     axes: np.ndarray,
     starts: list[np.ndarray],
+    sizes: Sequence[int],
 ) -> Alignment:
     shifts, (n, k) = list(starts), points.shape
     aligned = shifted = points - sum(map(Covariate.spread, design, shifts))
     labels = np.zeros(n, int)
-    for n_groups in (size for size in _FINER_AND_FINER if 2 * size * rules.ROWS_PER_PIECE <= n):
+    for n_groups in (size for size in sizes if 2 * size * rules.ROWS_PER_PIECE <= n):
         labels = k_means(aligned, n_groups)
         for index, covariate in enumerate(design):
             shifted = shifted + covariate.spread(shifts[index] - starts[index])
@@ -58,12 +60,20 @@ def _refine(
             shifted, shifts[index] = shifted - covariate.spread(further), starts[index] + further
         aligned = shifted
         for covariate, table, shift in zip(design, effects, shifts, strict=True):
-            common = table + shift @ axes.T
+            common = _centred(covariate, table + shift @ axes.T)
             aligned = aligned - _own_responses(aligned, covariate, labels, common)
     within = shifted - centres_of(shifted, labels)[labels]
     scatter = within.T.astype(float) @ within / n + (1e-3 * within.var() + 1e-12) * np.eye(k)
     misfit = np.linalg.slogdet(scatter)[1] / 2 + entr(np.bincount(labels) / n).sum()
-    return Alignment(shifts, aligned, misfit)
+    tables = zip(design, effects, shifts, strict=True)
+    size = sum(np.square(c.weights**0.5 * _centred(c, x + y @ axes.T)).sum() for c, x, y in tables)
+    return Alignment(shifts, aligned, misfit + rules.EFFECT_PRICE * np.log(size + 1e-12))
+
+
+def _centred(covariate: Covariate, effects: np.ndarray) -> np.ndarray:
+    if covariate.n_levels == 1:
+        return effects
+    return effects - np.average(effects, axis=0, weights=covariate.weights[:, 0])
 
 
 def _shift_within(points: np.ndarray, covariate: Covariate, labels: np.ndarray) -> np.ndarray:
@@ -85,8 +95,6 @@ def _own_responses(
     """
     own = covariate.within(labels)
     responses = own.sums(points - centres_of(points, labels)[labels]) / own.weights
-    if covariate.n_levels > 1:
-        common = common - np.average(common, axis=0, weights=covariate.weights[:, 0])
     responses = own.spread(responses)
     limits = rules.OWN_RESPONSE * np.abs(covariate.spread(np.linalg.norm(common, axis=1)[:, None]))
     lengths = np.linalg.norm(responses, axis=1, keepdims=True)

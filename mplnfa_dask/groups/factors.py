@@ -80,6 +80,11 @@ def fit_factors(
     return model
 
 
+def noise_edge(n: int, d: int) -> float:
+    """Return the largest eigenvalue of the correlations of pure noise, by Marchenko and Pastur."""
+    return (1 + (d / n) ** 0.5) ** 2
+
+
 def _start(
     counts: np.ndarray,
     offsets: np.ndarray,
@@ -120,8 +125,7 @@ def _gaussian_factors(
     n, d = logs.shape
     covariance = logs.T @ logs / n if n > d else None
     variances = np.square(logs).mean(axis=0) + 1e-6
-    # The largest eigenvalue of the correlations of pure noise, by Marchenko and Pastur.
-    edge, noise = (1 + np.sqrt(d / n)) ** 2 * counts_them, variances
+    edge, noise = noise_edge(n, d), variances
     width = min(d, max_factors + _SPARE_AXES)
     images = np.random.default_rng(0).standard_normal((d, width), np.float32)
     for _ in range(_N_COUNTING_ROUNDS):

@@ -11,9 +11,10 @@ from mplnfa_dask.groups.mixture import Points, compressed
 from mplnfa_dask.groups.separation import (
     Neighbours,
     by_chance,
+    count_isolated,
     entropy,
     gains_enough,
-    pairs_stand_apart,
+    pairs_alike,
 )
 
 
@@ -28,6 +29,8 @@ class Level:
         The mean log-likelihood of its mixture, up to a constant.
     is_separate : bool
         Whether no two of its clusters are like one.
+    n_isolated : int
+        How many of them lie far from all others.
     are_replicates : bool
         Whether its clusters are those of `replicates`, which settles the choice.
     """
@@ -36,6 +39,7 @@ class Level:
     value: float
     modularity: float
     is_separate: bool
+    n_isolated: int
     are_replicates: bool = False
 
     @property
@@ -54,18 +58,17 @@ def judge(
     neighbours, levels = Neighbours(compressed(embedding.points)), list[Level]()
     by_size = {labels.max(): labels for labels in (*partitions, replicates) if labels is not None}
     for _, labels in sorted(by_size.items()):
-        value, below = points.fit(labels).value, [level for level in levels if level.is_separate]
+        mixture, below = points.fit(labels), [level for level in levels if level.is_separate]
+        value = mixture.value
         # Slices of one Gaussian can pass in pairs, but together they gain nothing.
         is_gain = not below or gains_enough(
             value - below[-1].value, labels, below[-1].labels, embedding.points.shape[1]
         )
         are_replicates = labels is replicates
-        is_separate = is_gain and pairs_stand_apart(embedding.blurred, labels, n_known)
+        is_separate = is_gain and not any(pairs_alike(embedding.blurred, labels, n_known))
         labels = np.argsort(cluster_order(np.bincount(labels), n_known)).astype(np.int16)[labels]
-        modularity = neighbours.modularity(labels)
-        levels.append(
-            Level(labels, value, modularity, is_separate or are_replicates, are_replicates)
-        )
+        verdicts = is_separate or are_replicates, count_isolated(mixture), are_replicates
+        levels.append(Level(labels, value, neighbours.modularity(labels), *verdicts))
     return levels
 
 
@@ -79,7 +82,13 @@ def choose_level(levels: Sequence[Level]) -> Level:
         n_groups = np.exp(entropy(separate[best].labels))
         further = max(further, n_groups / rules.GROUPS_PER_RESOLUTION - rules.RESOLUTION)
         best = int((modularities - further * chances).round(6).argmax())
-    return next((level for level in separate[best:] if level.are_replicates), separate[best])
+    chosen, least = separate[best], modularities[best] - rules.SLIGHT_LOSS
+    # Modularity hardly feels a rare group.
+    for level in separate[best + 1 :]:
+        if level.modularity < least or level.n_isolated <= chosen.n_isolated:
+            break
+        chosen = level
+    return next((level for level in separate[best:] if level.are_replicates), chosen)
 
 
 def cluster_order(sizes: np.ndarray, n_known: int) -> np.ndarray:

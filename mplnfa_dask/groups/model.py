@@ -9,8 +9,9 @@ import numpy as np
 
 from mplnfa_dask.groups import rules
 from mplnfa_dask.groups.embedding import Embedding, axes_of, with_fewer_factors
+from mplnfa_dask.groups.factors import noise_edge
 from mplnfa_dask.groups.levels import Level
-from mplnfa_dask.groups.mixture import Points
+from mplnfa_dask.groups.mixture import Points, centres_of
 from mplnfa_dask.groups.splits import scores_of
 from mplnfa_dask.inference.one_pass.estep import ROUGH
 from mplnfa_dask.inference.one_pass.rows import Rows
@@ -35,8 +36,20 @@ class Placed(NamedTuple):
     classifiers: list[np.ndarray]  # (G, 1 + K) for each level
 
 
-def factors_for(n_clusters: int, embedding: Embedding) -> int:
-    return min(embedding.model.n_factors, max(rules.USUAL_FACTORS, n_clusters))
+def count_signal(level: Level, embedding: Embedding) -> int:
+    """Count the factors up to the last that is well above noise, or that parts clusters."""
+    points = embedding.points
+    variances, between = points.var(axis=0), centres_of(points, level.labels)[level.labels]
+    chance = noise_edge(len(points), len(embedding.features)) - 1
+    carries = variances > rules.ABOVE_NOISE * chance * (embedding.blurred - points).var(axis=0)
+    carries |= between.var(axis=0) > rules.TELLING * variances
+    # An axis of depth comes last among the points, but is a strong factor.
+    n_axes = np.flatnonzero(carries).max(initial=0) + 1
+    return int(n_axes + (variances[n_axes:] == 0).sum())
+
+
+def factors_for(level: Level, embedding: Embedding) -> int:
+    return min(count_signal(level, embedding), max(rules.USUAL_FACTORS, level.n_clusters))
 
 
 def needs_own_covariances(points: np.ndarray, labels: np.ndarray) -> bool:

@@ -29,6 +29,8 @@ RESOLUTION, GROUPS_PER_RESOLUTION = 0.5, 10.0
 """Modularity lumps groups when there are many, so its resolution grows with their number."""
 LEAST_GAIN = 0.04
 """Two equal groups gain this share of their labels' entropy where a dip opens between them."""
+ISOLATED, SLIGHT_LOSS = 6.0, 0.01
+"""A group this many standard deviations from all others may cost so much modularity."""
 REPLICATE_ROWS, REPLICATE_MARGIN = 200, 1.1
 """In so few rows, groups are also accepted whose members are all this much closer together."""
 FEW_ROWS = 24
@@ -50,10 +52,17 @@ HINT_GAIN, HINT_FEATURES = 5.0, 100
 # Covariates.
 LEVEL_RIDGE = 5.0
 """Where no variance is estimated, a level's shift is drawn to 0 as if by this many rows."""
+EFFECT_PRICE = 0.25
+"""For each row and log of an effect's size. A large enough effect lays any type on another."""
 OWN_RESPONSE = 0.5
 """A group's own response to a covariate is at most this share of the common one."""
 
 # The model of the counts.
+ABOVE_NOISE, TELLING = 3.0, 0.25
+"""An axis carries signal at so many times chance's strength, or if clusters explain this share.
+
+Features that were chosen for their correlation give chance more than Marchenko and Pastur do.
+"""
 USUAL_FACTORS = 16
 """Labelling costs K² a count, so K exceeds this only to give each cluster an axis."""
 ROWS_PER_FACTOR_FOR_OWN_COVARIANCES = 10

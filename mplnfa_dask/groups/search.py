@@ -8,6 +8,7 @@ among them. A subcluster must show a gap in rows that had no say in it.
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse.csgraph import connected_components
 
 from mplnfa_dask.groups import rules
 from mplnfa_dask.groups.design import read_design
@@ -17,6 +18,7 @@ from mplnfa_dask.groups.hints import faint_cut
 from mplnfa_dask.groups.levels import Level, choose_level, judge
 from mplnfa_dask.groups.mixture import propose
 from mplnfa_dask.groups.replicates import find_replicates
+from mplnfa_dask.groups.separation import pairs_alike
 from mplnfa_dask.groups.splits import Split, as_in_a_node, confirm, scores_of, split_of
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.threads import single_threaded
@@ -54,10 +56,21 @@ def find_levels(
 
 
 @single_threaded()
-def partition_into(n_clusters: int, points: np.ndarray, known: np.ndarray | None) -> np.ndarray:
-    """Return the labels of one level."""
+def find_again(
+    n_clusters: int, points: np.ndarray, blurred: np.ndarray | None, known: np.ndarray | None
+) -> np.ndarray:
+    """Return the labels of one level, with the clusters joined that are alike if `blurred`.
+
+    A cut through one group can recur in every half of the rows, and must not pass for stable.
+    """
     n_pieces = max(_most_pieces(len(points), rules.N_PIECES), _pieces_for(n_clusters))
-    return next(x for x in propose(points, n_pieces, known) if x.max() < n_clusters)
+    labels = next(x for x in propose(points, n_pieces, known) if x.max() < n_clusters)
+    if blurred is None:
+        return labels
+    links = np.zeros((n_clusters, n_clusters), bool)
+    for pair in pairs_alike(blurred, labels, 0 if known is None else known.max() + 1):
+        links[pair] = True
+    return connected_components(links, directed=False)[1][labels]
 
 
 @single_threaded()

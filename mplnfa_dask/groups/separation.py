@@ -1,12 +1,14 @@
 """How well a partition's groups stand apart: in the graph of neighbours, and pair by pair."""
 
+from collections.abc import Iterator
+
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 from scipy.special import entr
 from sklearn.neighbors import NearestNeighbors
 
 from mplnfa_dask.groups import rules
-from mplnfa_dask.groups.mixture import centres_of
+from mplnfa_dask.groups.mixture import Mixture, centres_of
 from mplnfa_dask.inference.threads import without_openmp
 
 # An axis with less than this share of the mean variance is too faint to separate groups.
@@ -45,8 +47,8 @@ def entropy(labels: np.ndarray) -> float:
     return float(entr(np.bincount(labels) / len(labels)).sum())
 
 
-def pairs_stand_apart(points: np.ndarray, labels: np.ndarray, n_known: int) -> bool:
-    """Tell whether no two clusters are like one Gaussian cut in two.
+def pairs_alike(points: np.ndarray, labels: np.ndarray, n_known: int) -> Iterator[tuple[int, int]]:
+    """Yield the pairs of clusters that are like one Gaussian cut in two.
 
     Along the line that best separates a pair, two Gaussians must beat one by as much as Akaike's
     criterion asks, and by a share of each row as well, so that more rows do not make more groups.
@@ -69,8 +71,14 @@ def pairs_stand_apart(points: np.ndarray, labels: np.ndarray, n_known: int) -> b
         share = len(first) / n
         price = k + 1 + rules.LEAST_GAIN * n * (entr(share) + entr(1 - share))
         if gain_of_two(first, second) < price:
-            return False
-    return True
+            yield a, b
+
+
+def count_isolated(mixture: Mixture) -> int:
+    """Count the clusters, of more than a handful of rows, that lie far from every other."""
+    distances = squareform(pdist(mixture.centres @ mixture.whitener))
+    is_alone = (distances < rules.ISOLATED).sum(axis=1) == 1
+    return int((is_alone & (np.bincount(mixture.labels) >= rules.ROWS_PER_PIECE)).sum())
 
 
 def gains_enough(gain: float, finer: np.ndarray, coarser: np.ndarray, k: int) -> bool:

@@ -81,7 +81,7 @@ class CheckedCounts(Counts):
 def are_zeros_data(is_normalised: bool, n_features: int, totals: np.ndarray) -> bool:
     """Tell whether a row of zeros is no failure, as among a few features with low counts."""
     is_narrow = not is_normalised and n_features < MIN_FEATURES_FOR_DEPTH
-    return is_narrow and bool(((totals > 0) & (totals <= _NEARLY_EMPTY)).any())
+    return is_narrow and bool(min(totals[totals > 0], default=0) <= _NEARLY_EMPTY)
 
 
 def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Blocks, Scan]:

@@ -129,5 +129,5 @@ def _stacked(arrays: list[np.ndarray], filler: float = np.nan) -> np.ndarray:
     shape = np.max([values.shape for values in arrays], axis=0).astype(int)
     stacked = np.full((len(arrays), *shape), filler, arrays[0].dtype)
     for index, values in enumerate(arrays):
-        stacked[(index, *map(slice, values.shape))] = values
+        stacked[index, ...][tuple(map(slice, values.shape))] = values
     return stacked

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any
 
 from mplnfa_dask.groups import rules
-from mplnfa_dask.groups.embedding import Embedding
 from mplnfa_dask.groups.levels import Level, choose_level
 from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.model.family import Candidate
@@ -15,7 +14,7 @@ _ASKED = "As asked."
 
 
 def explain_choices(
-    run: Run, candidate: Candidate, embedding: Embedding, levels: Sequence[Level], tree: Tree
+    run: Run, candidate: Candidate, n_signal: int, levels: Sequence[Level], tree: Tree
 ) -> list[dict[str, Any]]:
     """Return a record with `what`, `value` and `reason` for each choice."""
     request, n_input = run.request, len(run.data.recipe.input_features)
@@ -23,12 +22,10 @@ def explain_choices(
     features = "All of them."
     if run.n_features < n_input:
         features = f"Those of the {n_input:,} that vary most together with others."
-    factors = "So many are stronger than noise would give."
-    if (n_signal := embedding.model.n_factors) > candidate.n_factors:
+    factors = "So many carry signal."
+    if n_signal > candidate.n_factors:
         number = f"{n_signal}{' or more' * (n_signal == rules.MAX_FACTORS)}"
-        factors = (
-            f"The search used the {number} that are stronger than noise; the model needs these."
-        )
+        factors = f"The strongest of the {number} that carry signal. The search used them all."
     model = "The clusters lie within one set of factors, and share their covariance there."
     if candidate.model == "common":
         model = "The clusters lie within one set of factors; BIC gives each its own covariance."

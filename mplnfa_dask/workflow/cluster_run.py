@@ -16,7 +16,14 @@ from mplnfa_dask.execution.samples import take_rows
 from mplnfa_dask.groups import rules, search
 from mplnfa_dask.groups.embedding import Embedding
 from mplnfa_dask.groups.levels import Level, choose_level, cluster_order
-from mplnfa_dask.groups.model import Placed, factors_for, fit_level, needs_own_covariances, place
+from mplnfa_dask.groups.model import (
+    Placed,
+    count_signal,
+    factors_for,
+    fit_level,
+    needs_own_covariances,
+    place,
+)
 from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
 from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.fit import Fit, Job
@@ -92,6 +99,7 @@ class ClusterRun(Run):
             sums = sum_counts(self.data, request.samples, labels, level.n_clusters)
             result = with_study(result, request.samples, sums)
         names = [*request.known_names, *self._further_names(level.n_clusters)]
+        choices = explain_choices(self, fit.candidate, count_signal(level, embedding), levels, tree)
         more = layout.variables(
             level_gain=[other.value - levels[0].value for other in levels],
             level_score=[other.modularity for other in levels],
@@ -103,7 +111,7 @@ class ClusterRun(Run):
             result.assign(more)
             .assign_coords(level=[other.n_clusters for other in levels])
             .assign_attrs(
-                choices=json.dumps(explain_choices(self, fit.candidate, embedding, levels, tree)),
+                choices=json.dumps(choices),
                 chosen_level=level.n_clusters,
                 warnings=[*result.attrs["warnings"], *self._cautions(labels, names)],
                 stability_method=(
@@ -179,7 +187,7 @@ class ClusterRun(Run):
         """Fit the level's model on one worker, while the others search halves of the sample."""
         request, n_clusters, k = self.request, level.n_clusters, embedding.model.n_factors
         if not (request.n_factors or self._keeps_factors):
-            k = factors_for(n_clusters, embedding)
+            k = factors_for(level, embedding)
         has_own = needs_own_covariances(embedding.points[:, :k], level.labels)
         job = Job(
             Candidate(n_clusters, k, request.model or ("common" if has_own else "common-tied"))
@@ -194,11 +202,12 @@ class ClusterRun(Run):
         if fit is None:
             task = partial(fit_level, job.candidate, placed, level.labels, request.settings)
             fitting = sample.submit_call("fit", task)
-        points = embedding.points.astype(np.float32)
+        points, blurred = (x.astype(np.float32) for x in (embedding.points, embedding.blurred))
 
         def search_half(rows: np.ndarray) -> Any:
             own = None if known is None else known[rows]
-            task = partial(search.partition_into, n_clusters, points[rows], own)
+            doubted = None if level.is_separate else blurred[rows]
+            task = partial(search.find_again, n_clusters, points[rows], doubted, own)
             return self.backend.call("stability", task)
 
         halves = self.on_halves(search_half, n_clusters, known)

@@ -127,6 +127,7 @@ def test_there_are_no_phantoms(draw, n_leaves):
 def test_a_degenerate_node_is_a_leaf(counts, n_levels):
     # With a covariate, all rows come from one batch of the five.
     terms = scipy.sparse.csr_matrix((len(counts), sum(n_levels) - len(n_levels)))
+    terms = terms if n_levels else terms.toarray()
     rows = Rows(scipy.sparse.csr_matrix(counts), (np.zeros((len(counts), 1)),), terms)
     assert split_node(n_levels, 0, rows) is None
 
@@ -172,8 +173,8 @@ def test_other_chunks_and_a_killed_worker_change_nothing(counts, fit, monkeypatc
 
 
 def test_a_killed_command_keeps_its_finished_nodes(counts, fit, tmp_path, capsys):
-    np.save(tmp_path / "counts.npy", counts)
-    command = ["cluster", str(tmp_path / "counts.npy"), "--out", str(tmp_path / "out")]
+    counts.to_csv(tmp_path / "counts.csv")
+    command = ["cluster", str(tmp_path / "counts.csv"), "--out", str(tmp_path / "out")]
     with running([*command, "--workers", "1"], tmp_path / "log") as process:
         wait_until(lambda: len(list(tmp_path.glob("out/checkpoints/*/node-*.npz"))) >= 2)
         process.kill()

@@ -70,7 +70,7 @@ def test_results_and_checkpoints_of_format_2_open(monkeypatch):
     embedding = auto.transform(counts, covariates=samples)
     np.testing.assert_allclose(embedding, auto.to_xarray()["embedding"], atol=0.05)
 
-    monkeypatch.setattr(search, "embed", None)
+    monkeypatch.setattr(search, "embed_sample", lambda *_: pytest.fail("it was stored"))
     monkeypatch.setattr(cluster_run, "fit_level", None)
     assert main([*CLUSTER, "--overwrite"]) == 0
     assert load("auto").elbo_ == pytest.approx(auto.elbo_, rel=1e-8)

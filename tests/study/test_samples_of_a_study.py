@@ -60,7 +60,9 @@ def test_composition_and_pseudobulk_are_the_sums_by_sample_and_cluster(tmp_path,
     types, names = np.arange(300) % 3, np.array(["<b>s1", "s2", "s10", "=s3"])
     samples = np.where(types == 2, 0, np.arange(300) // 3 % 4)
     counts = pd.DataFrame(draw(types, 0 * types)).rename("c{}".format).add_prefix("g")
-    obs = pd.DataFrame({"who": names[samples], "ill": samples < 2}, counts.index)
+    obs = pd.DataFrame(
+        {"who": names[samples], "ill": np.where(samples < 2, "y", "n")}, counts.index
+    )
     with anndata.settings.override(allow_write_nullable_strings=True):
         anndata.AnnData(counts, obs).write_h5ad("cells.h5ad")
     command = "cluster cells.h5ad --sample-column who --out out --workers 0"
@@ -78,7 +80,7 @@ def test_composition_and_pseudobulk_are_the_sums_by_sample_and_cluster(tmp_path,
     assert len(pairs) == len(sums) == 9
     np.testing.assert_array_equal(bulk.X, sums.loc[pairs])
     np.testing.assert_array_equal(pd.read_csv("out/pseudobulk.csv", index_col=0).T, bulk.X)
-    assert bulk.obs["ill"].tolist() == [sample in names[:2] for sample, _ in pairs]
+    assert bulk.obs["ill"].tolist() == ["ny"[sample in names[:2]] for sample, _ in pairs]
 
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert words(page).count("one sample: <b>s1") == 1 and "<b>s1" not in page

@@ -1,34 +1,107 @@
-"""``make bench``: the paper's fits, by the working tree and by commit 734fd61, in one run."""
+"""``make bench``: the working tree beside commit 25bc4af and scanpy, in one run."""
 
 import os
 import subprocess
 import sys
-from collections.abc import Iterator
+from functools import cache
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
+from typing import Any
+from unittest.mock import patch
 
 import pandas as pd
 
-from benchmarks import problems, scale
-from benchmarks.common import MPLNFA, RESULTS, ROOT, measure, public_data, row, run_parts, show
+from benchmarks import cohorts, problems, scale
+from benchmarks.clustering import cluster, tree_row
+from benchmarks.common import (
+    MPLNFA,
+    RESULTS,
+    ROOT,
+    SHARED,
+    measure,
+    public_data,
+    row,
+    run_parts,
+    show,
+)
+from benchmarks.scoring import SCANPY, ari, leiden
 from benchmarks.speed import out_of_order
 
-RELEASED = "734fd61"
+RELEASED = "25bc4af"
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma,+bmi,+bmi2"}
 
 
-def trees() -> Iterator[tuple[str, Path]]:
-    """Yield each version's folder, from which Python then imports it, with its kernels compiled."""
+@cache
+def trees() -> list[tuple[str, Path]]:
+    """Return each version's folder, from which Python imports it, with its kernels compiled."""
     released = RESULTS / RELEASED
     if not released.exists():
         released.mkdir(parents=True)
         archive = subprocess.run(["git", "archive", RELEASED], cwd=ROOT, check=True, stdout=-1)
         subprocess.run(["tar", "-x"], cwd=released, input=archive.stdout, check=True)
-    small = "from mplnfa_dask import *; MPLNFA(2, 3).fit(simulate('setting2'))"
-    for name, folder in ((RELEASED, released), ("now", ROOT)):
-        measure([sys.executable, "-c", small], 2, cwd=folder)
-        yield name, folder
+    for folder in (released, ROOT):
+        cluster(cohorts.task_file("zheng3"), cwd=folder)
+    return [(RELEASED, released), ("now", ROOT)]
+
+
+def _ours(version: int, path: Path, unit: float, *flags: Any, repeats: int = 1) -> dict[str, Any]:
+    """Time the whole command, and take the median of the repeats."""
+    name, folder = trees()[version]
+    runs = [cluster(path, *flags, cwd=folder) for _ in range(repeats)]
+    run, labels = sorted(runs, key=lambda pair: pair[0].seconds)[repeats // 2]
+    truth, columns = cohorts.labels_in(path), {"ARI": "cluster", "ARI of leaves": "subcluster"}
+    scores = {what: ari(truth, labels[x]) for what, x in columns.items() if x in labels}
+    work = " ".join([name, *map(str, flags)])
+    return row(work, run.seconds, unit, run.peak_mb, **run.usage, **scores)
+
+
+def _scanpy(path: Path, unit: float) -> dict[str, Any]:
+    run, (found,) = measure([*SCANPY, path, "--once"], 2), leiden([path], "--once")
+    score = ari(cohorts.labels_in(path), found["Leiden 1"])
+    return row("scanpy", run.seconds, unit, run.peak_mb, **run.usage, ARI=score)
+
+
+def real(unit: float) -> None:
+    for name, repeats in (("pbmc_celltype", 3), ("tcga_mirna", 1)):
+        path, versions = cohorts.task_file(name), ((0,), (1,), (1, "--max-depth", 1))
+        rows = [_ours(version, path, unit, *flags, repeats=repeats) for version, *flags in versions]
+        show(f"{name}, whole command, the median of {repeats}", [*rows, _scanpy(path, unit)])
+
+
+def droplets(unit: float) -> None:
+    for n in (200_000, 1_000_000):
+        path = cohorts.droplet_file(n)
+        rows = [_ours(version, path, unit) for version in (0, 1)]
+        peer = [_scanpy(path, unit)] if n < 1_000_000 else []
+        show(f"{n:,} droplets × 2,000, whole command", rows + peer)
+
+
+def atlas(unit: float) -> None:
+    path = cohorts.atlas_file(100_000)
+    rows = [tree_row(f"--workers {n}", path, unit, "--workers", n) for n in (2, 1)]
+    rows += [_scanpy(path, unit), tree_row("1,000,000 rows", cohorts.atlas_file(1_000_000), unit)]
+    show("The atlas of 100,000 × 8,000, whole command", rows)
+
+
+def first_run(unit: float) -> None:
+    path, rows = cohorts.task_file("zheng3"), []
+    for version in (0, 1):
+        trees()
+        with TemporaryDirectory() as empty, patch.dict(os.environ, NUMBA_CACHE_DIR=empty):
+            first, second = (_ours(version, path, unit) for _ in range(2))
+        rows.append(first | {"compiling": round(first["seconds"] - second["seconds"], 1)})
+    show("500 cells on a machine that has compiled nothing", rows)
+
+
+def one_model(unit: float) -> None:
+    rows = []
+    for name, folder in trees():
+        run = measure([sys.executable, "-m", "benchmarks.blood_fit", 1, 20, 2000], 1, cwd=folder)
+        rows.append(row(f"fit, {name}", run.answer["seconds"], unit, run.peak_mb))
+    run = measure([sys.executable, "-m", "benchmarks.node_fit"], 1)
+    rows.append(row("as in a node", run.answer["seconds"], unit, run.peak_mb))
+    show("One factor model of pbmc, 2,000 genes, K 20, with priors, on one core", rows)
 
 
 def single_fits(unit: float) -> None:
@@ -77,4 +150,5 @@ def million(unit: float) -> None:
 if __name__ == "__main__":
     if os.environ.get("AVX2"):
         os.environ.update(AVX2)
-    run_parts(__doc__, single_fits, grid, million)
+    os.environ["MPLNFA_SHARED"] = str(SHARED.resolve())
+    run_parts(__doc__, real, droplets, atlas, first_run, one_model, single_fits, grid, million)

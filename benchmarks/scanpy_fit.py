@@ -1,4 +1,4 @@
-"""scanpy's usual steps, in its own environment: FILE.h5ad ... [--once]. Writes FILE.json."""
+"""scanpy's usual steps, in its own environment: FILE.h5ad ... [--once]. Writes JSON beside each."""
 
 import json
 import sys
@@ -50,4 +50,5 @@ for path in (word for word in sys.argv[1:] if word != "--once"):
     if "--once" not in sys.argv:
         answers["Leiden 0.5"] = leiden(adata, 0.5)
         answers["Leiden given"] = given(adata, adata.obs["label"].nunique())
-    Path(path).with_suffix(".json").write_text(json.dumps(answers))
+    suffix = ".once.json" if "--once" in sys.argv else ".json"
+    Path(path).with_suffix(suffix).write_text(json.dumps(answers))

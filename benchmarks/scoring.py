@@ -34,10 +34,11 @@ def leiden(paths: list[Path], *flags: str) -> list[dict[str, list[int]]]:
     """Return scanpy's labels for each file. They are kept beside it, since they take long."""
     if not SCANPY[0].exists():
         sys.exit("scanpy is not installed: make bench-scanpy")
-    if missing := [path for path in paths if not path.with_suffix(".json").exists()]:
+    suffix = ".once.json" if "--once" in flags else ".json"
+    if missing := [path for path in paths if not path.with_suffix(suffix).exists()]:
         RESULTS.mkdir(exist_ok=True)
         measure([*SCANPY, *missing, *flags], 2)
-    return [json.loads(path.with_suffix(".json").read_text()) for path in paths]
+    return [json.loads(path.with_suffix(suffix).read_text()) for path in paths]
 
 
 def with_mean(rows: list[dict[str, Any]], *not_averaged: str) -> list[dict[str, Any]]:

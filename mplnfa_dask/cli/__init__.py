@@ -1,5 +1,6 @@
 """The ``mplnfa`` command. Heavy modules are imported only once the arguments are known good."""
 
+import gc
 import os
 import signal
 import sys
@@ -12,6 +13,7 @@ from mplnfa_dask.cli.console import any_encoding, plain_messages
 from mplnfa_dask.cli.head_start import head_start
 from mplnfa_dask.cli.parser import build_parser
 from mplnfa_dask.errors import ClusterError, FitError, MPLNFAError
+from mplnfa_dask.support.garbage import without_sweeps
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,7 +27,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         args = build_parser().parse_args(words)
         args.argv = words
         with head_start(args) if argv is None else nullcontext():
-            status = _run(args)
+            status = _run(args, is_own_process=argv is None)
     if argv is None and status and _has_running_tasks():
         # Python would wait for them, and a task inside a kernel or a read cannot be stopped.
         sys.stdout.flush()
@@ -34,12 +36,16 @@ def main(argv: Sequence[str] | None = None) -> int:
     return status
 
 
-def _run(args: Namespace) -> int:
+def _run(args: Namespace, is_own_process: bool) -> int:
     # Batch systems announce the end with SIGTERM, and workers should not outlive it.
     usual_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with plain_messages(args.quiet):
-            import_module(f"{__name__}.{args.command}").run(args)
+            with without_sweeps():
+                command = import_module(f"{__name__}.{args.command}")
+                if is_own_process:
+                    gc.freeze()
+            command.run(args)
     except MPLNFAError as error:
         print(f"mplnfa: error: {error}", file=sys.stderr)
         return 1 if isinstance(error, ClusterError | FitError) else 2

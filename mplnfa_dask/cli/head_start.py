@@ -13,7 +13,7 @@ from contextlib import contextmanager, suppress
 # Dask has glibc return every freed array at once, and each new one then faults its pages in.
 ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
-_MODULES = ["distributed", "mplnfa_dask.workflow.cluster_run"]
+_MODULES = ["mplnfa_dask.cli.preload"]
 # What Dask sets for a worker that it spawns. A forked one would read them too late.
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1)
 _START_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"

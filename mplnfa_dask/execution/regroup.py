@@ -58,14 +58,23 @@ def regroup(matrix: da.Array, bounds: Sequence[int]) -> tuple[dict, list]:
     return graph, keys
 
 
+def _rows_of(chunk: Any, cut: slice) -> scipy.sparse.csr_matrix:
+    matrix = scipy.sparse.csr_matrix(chunk)
+    return matrix if cut.start == 0 and cut.stop >= matrix.shape[0] else matrix[cut]
+
+
+def _side_by_side(parts: list) -> scipy.sparse.csr_matrix:
+    return parts[0] if len(parts) == 1 else scipy.sparse.hstack(parts, format="csr")
+
+
 def _assemble(chunks: list[list[Any]], cuts: list[slice]) -> Matrix:
     """Join the rows `cuts[i]` of each row of chunks into one matrix."""
     if any(scipy.sparse.issparse(chunk) for row in chunks for chunk in row):
         pieces = [
-            [scipy.sparse.csr_matrix(chunk)[cut] for chunk in row]
+            _side_by_side([_rows_of(chunk, cut) for chunk in row])
             for row, cut in zip(chunks, cuts, strict=True)
         ]
-        matrix = scipy.sparse.csr_matrix(scipy.sparse.bmat(pieces, format="csr"))
+        matrix = scipy.sparse.vstack(pieces, format="csr")
         matrix.sum_duplicates()
         return matrix
     rows = zip(chunks, cuts, strict=True)

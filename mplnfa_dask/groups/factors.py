@@ -11,6 +11,7 @@ import numpy as np
 
 from mplnfa_dask.groups import rules
 from mplnfa_dask.groups.design import Covariate, residuals
+from mplnfa_dask.inference.kernels.sweeps import linearise_rates, move_rates
 from mplnfa_dask.inference.stopping import stop_if_abandoned
 from mplnfa_dask.model.prior import LOADING_PRECISION, NOISE_GUESS, NOISE_WEIGHT
 
@@ -51,32 +52,24 @@ def fit_factors(
     """
     model, log_w = _start(counts, offsets, design, max_factors, counts_them)
     unknown = np.zeros_like(model.scores)
+    fitted, h, e = (np.empty_like(counts) for _ in range(3))
     for _ in range(rules.N_SWEEPS):
         stop_if_abandoned()
-        fitted = model.scores @ model.loadings.T
+        np.matmul(model.scores, model.loadings.T, out=fitted)
         fitted += model.means
         fitted += offsets
         for covariate, effects in zip(design, model.effects, strict=True):
             fitted += covariate.spread(effects)
         q = np.square(model.loadings) @ unknown.mean(axis=0)
-        # The letters are those of the E-step. `target` is where log w would be without ε.
-        w = np.exp(log_w)
-        a = 1 / (1 + model.noise * w)
-        h, target = w * a, fitted
-        target += a * (model.noise + a * q) / 2
-        e = a * (counts - w) + h * (log_w - target)
-
-        before = e.copy()
+        linearise_rates(counts, log_w, model.noise, q, fitted, np.exp(log_w, out=h), e)
+        # Each step lowers e by h times its change in the fitted values.
         unknown = _step_scores(model, e, h)
         _step_loadings(model, e, h, unknown)
         for covariate, effects in zip(design, model.effects, strict=True):
             _step_effects(covariate, effects, e, h)
-        # Each step lowered e by h times its change in the fitted values.
-        target += (before - e) / h + model.noise * e
-        log_w += np.clip(target - log_w, -3, 1)
-        np.maximum(log_w, -20, out=log_w)
-        _step_noise(model, e, h, q)
-        unknown = _standardise(model, unknown, h.mean(axis=0))
+        sums = move_rates(log_w, model.noise, fitted, h, e)
+        _step_noise(model, q, *sums)
+        unknown = _standardise(model, unknown, sums[0] / len(counts))
     return model
 
 
@@ -150,10 +143,10 @@ def _step_scores(model: Factors, e: np.ndarray, h: np.ndarray) -> np.ndarray:
 
 def _step_loadings(model: Factors, e: np.ndarray, h: np.ndarray, unknown: np.ndarray) -> None:
     regressors = np.column_stack([np.ones(len(e), np.float32), model.scores])
-    ridge = np.pad(h.T @ unknown + LOADING_PRECISION, ((0, 0), (1, 0)), constant_values=1e-3)
-    gradient = e.T @ regressors
+    ridge = np.pad((unknown.T @ h).T + LOADING_PRECISION, ((0, 0), (1, 0)), constant_values=1e-3)
+    gradient = (regressors.T @ e).T
     gradient[:, 1:] -= ridge[:, 1:] * model.loadings
-    variances = 1 / (h.T @ np.square(regressors) + ridge)
+    variances = 1 / ((np.square(regressors).T @ h).T + ridge)
     step = _descend(gradient, variances, ridge, regressors, e.T, h.T)
     model.means += step[:, 0]
     model.loadings += step[:, 1:]
@@ -191,11 +184,11 @@ def _step_effects(covariate: Covariate, effects: np.ndarray, e: np.ndarray, h: n
     e -= h * covariate.spread(step)
 
 
-def _step_noise(model: Factors, e: np.ndarray, h: np.ndarray, q: np.ndarray) -> None:
-    noise, squares = model.noise, np.einsum("ij,ij->j", h, h)
-    slope = np.einsum("ij,ij->j", e, e) - h.sum(axis=0) + squares * q
+def _step_noise(model: Factors, q: np.ndarray, *sums: np.ndarray) -> None:
+    noise, (totals, squares, errors) = model.noise, sums
+    slope = errors - totals + squares * q
     slope += NOISE_WEIGHT * (NOISE_GUESS / noise - 1) / noise
-    curvature = squares + h.sum(axis=0) / 2
+    curvature = squares + totals / 2
     curvature += NOISE_WEIGHT * np.maximum(NOISE_GUESS / noise, 1) / noise**2
     model.noise = np.maximum(
         noise + np.clip(slope / curvature, -noise / 2, noise + 0.1), _MIN_NOISE

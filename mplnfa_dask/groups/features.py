@@ -12,7 +12,7 @@ from mplnfa_dask.inference.kernels.sparse import transposed_product
 from mplnfa_dask.inference.one_pass.log_counts import LogCounts
 from mplnfa_dask.inference.one_pass.rows import Rows
 
-_MIN_DETECTED, _TREND_WINDOW, _N_ITERATIONS = 3, 101, 4
+_MIN_DETECTED, _TREND_WINDOW = 3, 101
 _MAX_COUNTS = 16_000_000
 
 
@@ -37,7 +37,7 @@ def shared_features(rows: Rows, n_levels: Sequence[int], n_kept: int) -> np.ndar
     k = max(1, min(rules.N_COMPONENTS, n // 2))
     axes = np.random.default_rng(0).standard_normal((n, k), np.float32)
     loadings = np.empty((width, k), np.float32)
-    for remaining in range(_N_ITERATIONS, -1, -1):
+    for remaining in range(rules.N_POWER_STEPS, -1, -1):
         axes = np.ascontiguousarray(residuals(np.linalg.qr(residuals(axes, nuisances))[0], design))
         transposed_product(logs.bounds, logs.columns, values, axes, loadings, remaining > 0)
     return np.sort(np.argsort(-np.square(loadings).sum(axis=1), kind="stable")[:n_kept])

@@ -120,16 +120,19 @@ def propose(
     data = Points(points, known, rules.ROUNDNESS)
     labels, is_free, n_known = data.known.astype(int), data.known < 0, data.known.max() + 1
     if is_free.any():
-        pieces = k_means(points[is_free], n_pieces)
-        # Again where pieces are round, so that wide directions do not use them all up.
-        whitener = Points(points[is_free], None, rules.ROUNDNESS).fit(pieces, _LATER_STEPS).whitener
-        labels[is_free] = n_known + k_means(points[is_free] @ whitener, n_pieces)
+        labels[is_free] = n_known + _cut(points[is_free], n_pieces)
     mixture = data.fit(labels, _FIRST_STEPS)
     yield mixture.labels
     while len(mixture.sizes) > max(n_known, 1):
         stop_if_abandoned()
         mixture = data.fit(_closest_joined(mixture, n_known), _LATER_STEPS)
         yield mixture.labels
+
+
+def _cut(points: np.ndarray, n_pieces: int) -> np.ndarray:
+    """Cut again where the first pieces are round, lest wide directions use them all up."""
+    first = Points(points, None, rules.ROUNDNESS).fit(k_means(points, n_pieces), _LATER_STEPS)
+    return k_means(points @ first.whitener, n_pieces)
 
 
 def _closest_joined(mixture: Mixture, n_known: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """From one level of the embedding to a mixture model of the counts."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from dataclasses import replace
 from time import perf_counter
@@ -75,34 +76,50 @@ def place(model: Parameters, n_factors: int, levels: Sequence[Level], rows: Rows
 
 @single_threaded()
 def fit_level(
-    candidate: Candidate, placed: Placed, labels: np.ndarray, settings: Settings, rows: Rows
+    candidate: Candidate,
+    placed: Placed,
+    labels: np.ndarray,
+    settings: Settings,
+    max_rows: int,
+    rows: Rows,
 ) -> Fit:
-    """Fit the sample's counts, with its `labels` and the covariates' effects held.
+    """Fit up to about `max_rows` of the sample, with its `labels` and the covariates' effects held.
 
     Real groups are not Gaussian: left free, the clusters drift off them, and some lose all rows.
     The trace is approximate.
     """
     began, effects = perf_counter(), placed.embedder.coefficients
-    sample = SearchRows.of([replace(rows.adjusted(effects), known=labels)])
+    used = _evenly(labels, max_rows)
+    sample = SearchRows.of([replace(rows.take(used).adjusted(effects), known=labels[used])])
     start: FreeParameters
     if candidate.is_common:
         single = replace(placed.embedder, coefficients=effects[:, :0])
         n_scales = candidate.loadings_shape(0)[0]
         start = CommonParameters.around(single, placed.scores, labels, n_scales)
     else:
-        start = principal_start(sample, candidate, labels)
+        start = principal_start(sample, candidate, labels[used])
     multistart = MultiStart(sample, candidate, settings)
-    solution = multistart.converge(start, accuracy=ROUGH, leaders=labels)
+    solution = multistart.converge(start, accuracy=ROUGH, leaders=labels[used])
     if solution.status is Status.FAILED:
         return Fit(candidate, Status.FAILED)
+    weights = np.bincount(labels) / len(labels)
     return Fit(
         candidate,
         status_of(solution, candidate),
-        replace(solution.parameters, coefficients=effects),  # type: ignore[type-var]
-        solution.trace,
+        replace(solution.parameters, coefficients=effects, weights=weights),  # type: ignore[type-var]
+        solution.trace if len(used) == len(labels) else solution.trace[-1:],
         search_labels=labels,
         search_objective=solution.objective,
         n_passes=multistart.n_passes,
         seconds=perf_counter() - began,
         log_prior=multistart.method.log_prior(solution.parameters.expanded),
     )
+
+
+def _evenly(labels: np.ndarray, n_rows: int) -> np.ndarray:
+    """Return about so many rows, by thinning out the largest clusters."""
+    sizes = np.bincount(labels)
+    cap = bisect_left(range(sizes.max()), n_rows, key=lambda cap: np.minimum(sizes, cap).sum())
+    members = (np.flatnonzero(labels == cluster) for cluster in range(len(sizes)))
+    rng = np.random.default_rng(0)
+    return np.sort(np.concatenate([rng.permutation(rows)[:cap] for rows in members]))

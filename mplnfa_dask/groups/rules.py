@@ -2,7 +2,7 @@
 
 # How much is looked at. More features tell the labelled types no better apart.
 N_FEATURES = 500
-N_COMPONENTS = 32
+N_COMPONENTS, N_POWER_STEPS = 32, 4
 """By which features are chosen. A rare group is not among the first few."""
 MAX_FACTORS = 48
 """Dozens of groups need about as many axes."""
@@ -63,6 +63,8 @@ ABOVE_NOISE, TELLING = 3.0, 0.25
 
 Features that were chosen for their correlation give chance more than Marchenko and Pastur do.
 """
+MODEL_ROWS = 4000
+"""The clusters are known by then, and more rows make their model label no better."""
 USUAL_FACTORS = 16
 """Labelling costs K² a count, so K exceeds this only to give each cluster an axis."""
 ROWS_PER_FACTOR_FOR_OWN_COVARIANCES = 10

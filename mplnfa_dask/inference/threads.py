@@ -7,6 +7,7 @@ from functools import cache
 
 from threadpoolctl import LibController, ThreadpoolController
 
+from mplnfa_dask.inference.allocator import reuse_freed_memory
 from mplnfa_dask.inference.stopping import stop_if_abandoned
 
 _lock = threading.Lock()
@@ -21,7 +22,7 @@ def _pools(user_api: str) -> ThreadpoolController:
 
 @contextmanager
 def single_threaded() -> Iterator[None]:
-    """Limit BLAS. Where the limit is the whole process's, the last thread to leave lifts it."""
+    """Limit BLAS and reuse memory. The last thread to leave undoes what is the whole process's."""
     global _n_users
     stop_if_abandoned()
     with _lock:
@@ -34,6 +35,8 @@ def single_threaded() -> Iterator[None]:
             else:
                 # The first thread's limit did not reach this one, as with MKL.
                 _process_limits.pop(library, None)
+        if _n_users == 0:
+            reuse_freed_memory(True)
         _n_users += 1
     try:
         yield
@@ -44,6 +47,7 @@ def single_threaded() -> Iterator[None]:
             if _n_users == 0:
                 lifted |= _process_limits
                 _process_limits.clear()
+                reuse_freed_memory(False)
             for library, limit in lifted.items():
                 _set_limit(library, limit)
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+import xarray as xr
 from matplotlib.axes import Axes
 from sklearn.manifold import TSNE
 
@@ -37,6 +38,11 @@ def plot_map(fit: Any, *, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     result = result_of(fit)
+    return draw_map(result, *lay_out_map(result), ax=ax)
+
+
+def lay_out_map(result: xr.Dataset) -> tuple[np.ndarray, np.ndarray, str]:
+    """Return the points, their leaves, and the name of the axes. This needs no matplotlib."""
     source = "preview_embedding" if "preview_embedding" in result else "preview_components"
     leaves = leaves_of(result)[0][result["preview_rows"].values]
     shown = choose_preview_rows(leaves, seed=0, max_rows=MAP_ROWS)
@@ -44,8 +50,14 @@ def plot_map(fit: Any, *, ax: Axes | None = None) -> Axes:
     points, name = np.pad(result[source].values[shown], ((0, 0), (0, 1))), "Axis"
     if len(np.unique(points, axis=0)) >= _MIN_DISTINCT_ROWS:
         points, name = _tsne(points), "t-SNE"
+    return points[:, :2], leaves[shown], name
+
+
+def draw_map(
+    result: xr.Dataset, points: np.ndarray, leaves: np.ndarray, name: str, ax: Axes | None
+) -> Axes:
     ax = axes_or_new(ax, (6.8, 5.6))
-    scatter_groups(ax, result, points[:, :2], leaves[shown])
+    scatter_groups(ax, result, points, leaves)
     ax.set(xlabel=f"{name} 1", ylabel=f"{name} 2", xticks=[], yticks=[])
     return ax
 

@@ -1,6 +1,7 @@
 """The report: one HTML page that needs no other file and no network."""
 
 import json
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from mplnfa_dask.model.criteria import CRITERIA
 from mplnfa_dask.model.family import MODELS
 from mplnfa_dask.plots.candidates import ranked
 from mplnfa_dask.plots.source import shares_loadings
-from mplnfa_dask.plots.tsne import MAP_ROWS
+from mplnfa_dask.plots.tsne import MAP_ROWS, draw_map, lay_out_map
 from mplnfa_dask.report import answer, samples, stability
 from mplnfa_dask.report.figures import draw, report_style
 from mplnfa_dask.report.markers import marker_section
@@ -27,7 +28,8 @@ _ROW_INCHES, _MANY_NODES = 0.145, 40
 def render_report(result: xr.Dataset) -> str:
     """Return the report on a result, with the sample data that is stored in it."""
     table, survival = samples_of(result)
-    with report_style():
+    with report_style(), ThreadPoolExecutor(1) as pool:
+        mapping = pool.submit(lay_out_map, result)
         comparisons = [] if table is None else samples.compare_columns(result, table)
         tracks, curves = None, None
         if table is not None:
@@ -45,8 +47,8 @@ def render_report(result: xr.Dataset) -> str:
             "levels": _levels(result),
             "choice": None if answer.choices_of(result) else _choice(result),
             "features": _features(result, tracks),
-            "observations": _observations(result),
             "fit": _fit(result),
+            "observations": _observations(result, mapping.result()),
             "comparisons": comparisons,
             "survival": curves,
             "record": _record(result),
@@ -111,7 +113,7 @@ def _features(result: xr.Dataset, tracks: Any) -> dict[str, Any]:
     }
 
 
-def _observations(result: xr.Dataset) -> dict[str, Any]:
+def _observations(result: xr.Dataset, layout: tuple) -> dict[str, Any]:
     boxes_size = (max(3.6, samples.boxes_width(result.sizes["cluster"])), 2.2)
     map_size = (7.4, 7.0) if result.sizes.get("node", 0) > _MANY_NODES else (6.2, 5.0)
     has_embedding, projection = "preview_embedding" in result, None
@@ -122,7 +124,7 @@ def _observations(result: xr.Dataset) -> dict[str, Any]:
         "n_mapped": min(MAP_ROWS, result.sizes["preview_row"]),
         "n_all": result.sizes["observation"],
         "has_embedding": has_embedding,
-        "map": draw("t-SNE map", map_size, plots.plot_map, result),
+        "map": draw("t-SNE map", map_size, draw_map, result, *layout),
         "projection": projection,
         "sure": answer.SURE,
         "sentence": answer.certainty_sentence(result),

@@ -1,9 +1,5 @@
 """Write a result's report. matplotlib is imported only when that happens."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
-
 import pandas as pd
 import xarray as xr
 
@@ -12,6 +8,7 @@ from mplnfa_dask.io.location import Location
 from mplnfa_dask.report.survival import check_survival
 from mplnfa_dask.storage.files import write_bytes
 from mplnfa_dask.storage.layout import samples_of, with_samples
+from mplnfa_dask.support.garbage import without_sweeps
 
 
 def with_report_inputs(
@@ -37,20 +34,8 @@ def with_report_inputs(
 
 
 def write_report(result: xr.Dataset, target: Location) -> None:
-    with _without_garbage_collection():
+    with without_sweeps():
         from mplnfa_dask.report.page import render_report
 
         page = render_report(result)
     write_bytes(target, page.encode())
-
-
-@contextmanager
-def _without_garbage_collection() -> Iterator[None]:
-    """matplotlib's many small objects set off sweeps that take a sixth of a report's time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()

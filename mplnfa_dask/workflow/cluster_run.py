@@ -200,7 +200,8 @@ class ClusterRun(Run):
         fit = dict(self.checkpoint.finished([job])).get(job) if self.checkpoint else None
         placed, fitting = placing.result(), None
         if fit is None:
-            task = partial(fit_level, job.candidate, placed, level.labels, request.settings)
+            n_rows = request.stored["sample_size"] or rules.MODEL_ROWS
+            task = partial(fit_level, job.candidate, placed, level.labels, request.settings, n_rows)
             fitting = sample.submit_call("fit", task)
         points, blurred = (x.astype(np.float32) for x in (embedding.points, embedding.blurred))
 

@@ -80,7 +80,7 @@ def test_composition_and_pseudobulk_are_the_sums_by_sample_and_cluster(tmp_path,
     assert len(pairs) == len(sums) == 9
     np.testing.assert_array_equal(bulk.X, sums.loc[pairs])
     np.testing.assert_array_equal(pd.read_csv("out/pseudobulk.csv", index_col=0).T, bulk.X)
-    assert bulk.obs["ill"].tolist() == ["ny"[sample in names[:2]] for sample, _ in pairs]
+    assert bulk.obs["ill"].tolist() == [sample in names[:2] for sample, _ in pairs]
 
     page = (tmp_path / "out/report.html").read_text("utf-8")
     assert words(page).count("one sample: <b>s1") == 1 and "<b>s1" not in page

@@ -23,6 +23,8 @@ from mplnfa_dask.inference.kernels.workspace import (
 # With fewer factors, a rival's own iteration costs little more than a bound from the leader's.
 _MIN_FACTORS_TO_SCREEN = 6
 _MIN_ROWS_TRIED = 32
+# A rival this far behind has so little weight that a rough F leaves its row's sum exact.
+_FAINT = 12.5
 
 
 class Memory(NamedTuple):
@@ -144,7 +146,7 @@ def joint_bounds(
     (n_clusters, n), d, k = joint.shape, counts.shape[1], loadings.shape[2]
     work, cluster, held = new_workspace(d, k, counts), new_cluster(d, k, counts), -1
     screens = len(loadings) == len(noise) == 1 and k >= _MIN_FACTORS_TO_SCREEN
-    rival_means = means.astype(counts.dtype)
+    rival_means, band = means.astype(counts.dtype), reach - _FAINT if is_exact else -np.inf
     best, is_unsettled = np.zeros(n), np.zeros(n, np.bool_)
     queue, targets, flags = np.zeros(n + 1, np.int64), np.zeros(LANES, np.int64), new_lanes(3, best)
     is_open, is_contested = np.zeros((n_clusters, n), np.bool_), is_wanted & is_exact
@@ -181,7 +183,7 @@ def joint_bounds(
                 flags[1, lane] = -np.inf if is_leading else best[i] - reach - log_weights[g]
             start(work, cluster, memory.deltas[g], load(flags, 0))
             bound, volume, dropped, unsettled = iterate(
-                work, cluster, load(flags, 0), load(flags, 1), tolerance
+                work, cluster, load(flags, 0), load(flags, 1), tolerance, band
             )
             if total(dropped) < LANES:
                 write_columns(work.proposal, memory.deltas[g], work.rows)

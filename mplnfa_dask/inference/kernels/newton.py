@@ -42,6 +42,7 @@ _SMALL, _NEGLIGIBLE = -4.0, -25.0
 _MAX_SINGLE_ITERATIONS, _MAX_ITERATIONS = 40, 400
 # Inverting C loses as many digits as C_kk C⁻¹_kk has, and float32 can spare about three.
 _MAX_SINGLE_INFLATION = 2000.0
+_ROUGH = 0.02
 
 
 @loop
@@ -231,14 +232,14 @@ def set_scores_at(work: Workspace, cluster: Cluster, mean: np.ndarray) -> None:
 
 @loop
 def iterate(
-    work: Workspace, cluster: Cluster, is_warm: Lanes, floor: Lanes, tolerance: float
+    work: Workspace, cluster: Cluster, is_warm: Lanes, floor: Lanes, tolerance: float, band: float
 ) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Iterate until each lane has converged, or is proved to stay below its `floor`.
 
     A lane that is done stays where it was last linearised, so that nothing about it depends on
     its neighbours. Return F, or a ceiling on it where a lane was dropped; the first value of
     `linearise`; and the flags dropped and unsettled. Unsettled are also lanes whose precision
-    did not suffice.
+    did not suffice. A lane that ends within `band` above its floor is only solved roughly.
     """
     is_single = work.y.itemsize == 4
     bound = if_positive(is_warm, np.inf, -np.inf)
@@ -260,7 +261,8 @@ def iterate(
                 break
         terms, error = propose(work, cluster)
         bound = if_positive(active, volume + terms, bound)
-        active = if_positive(tolerance - error, 0.0, active)
+        allowed = if_positive(floor + band - bound, _ROUGH, tolerance)
+        active = if_positive(allowed - error, 0.0, active)
         if total(active) == 0:
             break
         share = like(work.y, damping * active)

@@ -168,6 +168,7 @@ def settle(
     is_wanted: np.ndarray,
     z: np.ndarray,
     tolerance: float,
+    least_z: float,
     joint: np.ndarray,
     scores: np.ndarray,
     out: ScoringSums,
@@ -175,8 +176,8 @@ def settle(
     """Solve every pair whose `joint` is finite, and return the rows that did not converge.
 
     Arguments are as for `joint_bounds`. `scores`, of shape (n, K), gets u under each row's
-    leader. Unless it is empty, `out` is added to with the weights `z`. Its gradient gets
-    Σ z (e + h λ'u) t, which `subtract_fitted` completes.
+    leader. Pairs up to `least_z` keep their `joint`. Unless it is empty, `out` is added to with
+    the weights `z`. Its gradient gets Σ z (e + h λ'u) t, which `subtract_fitted` completes.
     """
     (n_clusters, n), d, k = z.shape, counts.shape[1], loadings.shape[2]
     size, adds = 1 + k + covariates.shape[1], len(out.gradient) > 0
@@ -188,7 +189,7 @@ def settle(
         n_queued = 0
         for i in range(n):
             queue[n_queued] = i
-            n_queued += is_wanted[i] & (joint[g, i] != -np.inf)
+            n_queued += is_wanted[i] & (joint[g, i] != -np.inf) & (z[g, i] > least_z)
         if n_queued == 0:
             continue
         set_cluster(cluster, means, loadings, noise, g, held)
@@ -200,7 +201,7 @@ def settle(
                 flags[1, lane] = z[g, work.rows[lane]] if first + lane < n_queued else 0.0
             is_warm, lane_z = load(flags, 0), like(counts, load(flags, 1))
             start(work, cluster, memory.deltas[g], is_warm)
-            bound, _, _, unsettled = iterate(work, cluster, is_warm, splat(-np.inf), tolerance)
+            bound, _, _, unsettled = iterate(work, cluster, is_warm, splat(-np.inf), tolerance, 0.0)
             write_columns(work.proposal, memory.deltas[g], work.rows)
             store(flags, 0, bound)
             store(flags, 1, unsettled)

@@ -31,10 +31,14 @@ class Accuracy(NamedTuple):
     """The error allowed in one observation's bound."""
     reach: float
     """Clusters are ignored once their probability is proved to be below exp(−reach)."""
+    least_z: float = -1.0
+    """Pairs of lower probability are not solved again, and are left out of any sums."""
 
 
 # exp(−20) is a fiftieth of the tolerance, so EXACT leaves out nothing that counts.
 EXACT = Accuracy(tolerance=1e-7, reach=20.0)
+# The error of float32, times so small a probability, is within the tolerance too.
+EXACT_WITHOUT_SUMS = EXACT._replace(least_z=1e-4)
 CLOSE = Accuracy(tolerance=1e-4, reach=12.0)
 ROUGH = Accuracy(tolerance=1e-2, reach=6.0)
 
@@ -119,14 +123,13 @@ def solve(
     scores = np.empty((len(dense), parameters.n_factors))
 
     def settled(arrays: tuple, is_wanted: np.ndarray) -> np.ndarray:
-        return settle(
-            *arrays, *model, memory, is_wanted, z, accuracy.tolerance, joint, scores, sums
-        )
+        limits = accuracy.tolerance, accuracy.least_z
+        return settle(*arrays, *model, memory, is_wanted, z, *limits, joint, scores, sums)
 
-    sums, is_double = _blank_sums(dense, parameters, with_sums), memory.is_stiff | is_exact
+    sums, is_double = blank_sums(dense, parameters, with_sums), memory.is_stiff | is_exact
     while not is_double.all() and (failed := settled(dense.single, ~is_double)).any():
         memory.is_stiff[failed] = is_double[failed] = True
-        sums = _blank_sums(dense, parameters, with_sums)
+        sums = blank_sums(dense, parameters, with_sums)
     n_unsettled = int(settled(dense.double, is_double).sum()) if is_double.any() else 0
     subtract_fitted(sums.gradient, sums.curvature, parameters.loadings)
     z, evidence, log_certainty = responsibilities(joint, accuracy.reach, memory.leaders)
@@ -155,7 +158,7 @@ def _locate(
     return joint
 
 
-def _blank_sums(dense: DenseRows, parameters: Parameters, is_wanted: bool) -> ScoringSums:
+def blank_sums(dense: DenseRows, parameters: Parameters, is_wanted: bool) -> ScoringSums:
     size = 1 + parameters.n_factors + dense.covariates.shape[1]
     g, d, n_pairs = parameters.n_clusters * is_wanted, parameters.n_features, size * (size + 1) // 2
     shapes = (g, d, size), (g, d, n_pairs), (g, d, size), (g, d), (g, d), (g, n_pairs)

@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from mplnfa_dask.inference.kernels.constants import logs_and_constants
+from mplnfa_dask.inference.kernels.sparse import scatter
 
 _DENSE_ENTRIES = 400_000
 _MIN_DENSE_ROWS = 256
@@ -23,6 +24,18 @@ def row_weights(known: np.ndarray) -> np.ndarray:
 
 def _n_bytes(part: Any) -> int:
     return part.data.nbytes + part.indices.nbytes if scipy.sparse.issparse(part) else part.nbytes
+
+
+def _dense_columns(counts: Any, columns: np.ndarray) -> np.ndarray:
+    if not scipy.sparse.issparse(counts):
+        return counts.take(columns, axis=1)
+    # Unwanted counts land in a spare column, which is several times faster than skipping them.
+    places = np.full(counts.shape[1], len(columns), np.uint32)
+    places[columns] = np.arange(len(columns))
+    out = np.zeros((counts.shape[0], len(columns) + 1), counts.dtype)
+    arrays = counts.indptr, counts.indices, counts.data
+    scatter(*(np.require(x, requirements=["C", "W"]) for x in arrays), places, out)
+    return out[:, :-1]
 
 
 def _effects(covariates: Any, coefficients: np.ndarray) -> np.ndarray:
@@ -123,7 +136,7 @@ class Rows:
         if np.array_equal(columns, np.arange(self.counts.shape[1])):
             return self
         offsets = (x if x.shape == (len(self), 1) else x[..., columns] for x in self.offsets)
-        return replace(self, counts=self.counts[:, columns], offsets=tuple(offsets))
+        return replace(self, counts=_dense_columns(self.counts, columns), offsets=tuple(offsets))
 
     def adjusted(self, coefficients: np.ndarray) -> Self:
         """Turn the covariates' effects, with `coefficients` of shape (d, p), into offsets."""

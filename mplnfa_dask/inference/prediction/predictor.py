@@ -6,7 +6,7 @@ from typing import Self
 
 import numpy as np
 
-from mplnfa_dask.inference.one_pass.estep import EXACT, ROUGH, blank_memory, solve
+from mplnfa_dask.inference.one_pass.estep import EXACT_WITHOUT_SUMS, ROUGH, blank_memory, solve
 from mplnfa_dask.inference.one_pass.rows import DenseRows, Rows
 from mplnfa_dask.inference.prediction.novelty import Landmarks, misfits
 from mplnfa_dask.inference.threads import single_threaded
@@ -95,7 +95,7 @@ def _predict(
             # A row's rates are much the same under both models.
             memory.deltas[leaders, rows] = placed.memory.deltas[0, rows]
             memory.is_warm[leaders, rows] = placed.memory.is_warm[0]
-    posterior = solve(dense, parameters, EXACT, memory)
+    posterior = solve(dense, parameters, EXACT_WITHOUT_SUMS, memory)
     labels, scores = posterior.labels, posterior.scores
     if predictor.frames and "factor_scores" in fields:
         origins, frames = predictor.frames

@@ -2,19 +2,27 @@
 
 import numpy as np
 
-from mplnfa_dask.inference.one_pass.estep import EXACT, ROUGH, blank_memory
+from mplnfa_dask.inference.kernels.scoring_step import scoring_step
+from mplnfa_dask.inference.kernels.sums import settle
+from mplnfa_dask.inference.one_pass.estep import ROUGH, blank_memory, blank_sums
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.updates.scoring import SCORING
 from mplnfa_dask.model.parameters import Parameters
+from mplnfa_dask.support.garbage import without_sweeps
 
 
+@without_sweeps()
 def warm_up(is_double: bool) -> None:
     """Make one tiny pass in one precision, so that two workers can compile side by side."""
     dense = Rows(np.arange(6).reshape(3, 2), (), np.empty((3, 0))).dense()
     shapes = (1,), (1, 2), (1, 2, 1), (1, 2), (2, 0)
     parameters = Parameters(*map(np.ones, shapes))
     memory = blank_memory(dense, parameters)
-    memory.is_stiff[:] = is_double
-    statistics = SCORING.statistics(dense, parameters, EXACT if is_double else ROUGH, memory)
     if not is_double:
-        SCORING.update(parameters, statistics)
+        SCORING.statistics(dense, parameters, ROUGH, memory)
+        return
+    # Rivals are compared in float64 only for rare rows, which can wait for that.
+    sums, z = blank_sums(dense, parameters, True), np.ones((1, 3))
+    inputs = *dense.double, np.zeros(1), parameters.means, parameters.loadings, parameters.noise
+    settle(*inputs, memory, z[0] > 0, z, 1.0, 0.0, 0 * z, np.empty((3, 1)), sums)
+    scoring_step(*sums[:-1], *inputs[4:], parameters.coefficients, 1.0)

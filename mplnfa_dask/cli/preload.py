@@ -1,0 +1,17 @@
+"""What the process from which workers are forked imports and loads, so that they need not."""
+
+import gc
+from contextlib import suppress
+
+gc.disable()
+
+import mplnfa_dask.workflow.cluster_run  # noqa: E402, F401
+from mplnfa_dask.inference.kernels.compile import is_first_use  # noqa: E402
+from mplnfa_dask.inference.updates.warm_up import warm_up  # noqa: E402
+
+# The workers would meet the same fault, and they can report it.
+with suppress(Exception):
+    if not is_first_use():
+        warm_up(is_double=False)
+gc.freeze()
+gc.enable()

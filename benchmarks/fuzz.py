@@ -1,4 +1,4 @@
-"""Feed damaged files to one of our own parsers, under a cap on memory: PARSER [SECONDS].
+"""Feed damaged files to one of our own parsers, under a cap on memory: PARSER [CPU SECONDS].
 
 Each must quickly give counts or our own error. Any other input is kept in benchmarks/results.
 """
@@ -56,7 +56,7 @@ def damaged(content: bytes, rng: random.Random) -> bytes:
 
 
 def outcome(path: Path) -> str:
-    signal.alarm(_MAX_SECONDS)
+    signal.setitimer(signal.ITIMER_PROF, _MAX_SECONDS)
     try:
         counts = read_counts(path)
         counts.matrix.blocks[0].compute(scheduler="sync")
@@ -66,15 +66,15 @@ def outcome(path: Path) -> str:
     except (Exception, KeyboardInterrupt) as error:
         return type(error).__name__
     finally:
-        signal.alarm(0)
+        signal.setitimer(signal.ITIMER_PROF, 0)
 
 
 def main(parser: str, seconds: str = "600") -> None:
     warnings.simplefilter("ignore")
     resource.setrlimit(resource.RLIMIT_AS, (_MAX_BYTES, _MAX_BYTES))
-    signal.signal(signal.SIGALRM, signal.default_int_handler)
-    rng, tally, end = random.Random(0), Counter[str](), time.monotonic() + float(seconds)
-    while time.monotonic() < end:
+    signal.signal(signal.SIGPROF, signal.default_int_handler)
+    rng, tally, end = random.Random(0), Counter[str](), time.process_time() + float(seconds)
+    while time.process_time() < end:
         name, seed = rng.choice([*SEEDS[parser].items()])
         content = damaged(seed, rng)
         if rng.random() < 0.1:

@@ -10,7 +10,7 @@ OLDEST_PYTHON ?= 3.11
 NEWEST_PYTHON ?= $(shell $(UV) python list --only-installed | head -1 | cut -d ' ' -f 1)
 PYTEST_ARGS ?=
 
-.PHONY: demo test test-lowest test-newest lint bench bench-peer bench-cluster bench-scanpy
+.PHONY: demo test test-lowest test-newest lint bench bench-peer bench-cluster bench-studies bench-scanpy
 
 demo: $(CORE)
 	$(BIN)/mplnfa demo
@@ -63,9 +63,10 @@ $(UV):
 	$(UV) pip install --quiet --python .venv-newest --editable ".[dev]"
 	touch $@
 
-# With AVX2=1, both versions are compiled for a processor without AVX-512.
+# It needs bench-scanpy. With AVX2=1, both versions are compiled for a processor without AVX-512.
 bench: $(INSTALLED)
 	$(BIN)/python -m benchmarks.released
+	$(BIN)/python -m benchmarks.workers
 
 # Optional: pyPLNmodels, in an environment of its own, for the benchmarks to compare with.
 bench-peer: $(PEER)
@@ -78,6 +79,9 @@ $(PEER):
 
 bench-cluster: $(INSTALLED)
 	$(BIN)/python -m benchmarks.clustering
+
+bench-studies: $(INSTALLED)
+	$(BIN)/python -m benchmarks.studies
 
 # Optional: scanpy, likewise. pynndescent 0.7 fails on 200,000 rows.
 bench-scanpy:

@@ -15,8 +15,8 @@ from mplnfa_dask.storage.study import composition_of, pseudobulk_anndata
 from mplnfa_dask.storage.tree import node_markers, subclusters_of, tree_table
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.progress import Progress
-from mplnfa_dask.workflow.cluster_request import ClusterRequest
-from mplnfa_dask.workflow.cluster_run import ClusterRun
+from mplnfa_dask.workflow.cluster.request import ClusterRequest
+from mplnfa_dask.workflow.cluster.run import ClusterRun
 
 
 class AutoMPLNFA(Mixture):
@@ -31,8 +31,8 @@ class AutoMPLNFA(Mixture):
     n_clusters : int, optional
         G. Fitting the same counts again with another G does not repeat the search.
     n_factors : int, optional
-        K. By default groups are sought in up to 48 that are stronger than noise, and the model
-        keeps 16 of them, or one for each cluster.
+        K. By default groups are sought in up to 48. The model keeps those that carry signal, up
+        to 16 or one for each cluster.
     model : str, optional
         As for `MPLNFA`. By default "common-tied" or "common".
     max_depth : int, optional
@@ -132,9 +132,11 @@ class AutoMPLNFA(Mixture):
         -------
         self
         """
-        row_inputs = {"log_offset": log_offset, "covariates": covariates}
-        row_inputs |= {"known_labels": known_labels, "sample_column": sample_column}
-        return self._fit(counts, y, reading, **row_inputs)
+        data = self._read(counts, reading)
+        request = ClusterRequest.of(
+            self.get_params(), data, log_offset, covariates, known_labels, sample_column
+        )
+        return self._fit(data, y, request)
 
     def predict_subclusters(
         self,
@@ -195,9 +197,6 @@ class AutoMPLNFA(Mixture):
                 "The rows have no samples. Fit with sample_column, or several sources."
             )
         return result
-
-    def _request(self, counts: Counts, **row_inputs: Any) -> ClusterRequest:
-        return ClusterRequest.of(self.get_params(), counts, **row_inputs)
 
     def _run(
         self, counts: Counts, request: Any, backend: Backend, progress: Progress

@@ -22,16 +22,17 @@ from mplnfa_dask.report.summary import summary_html
 from mplnfa_dask.report.writing import with_report_inputs, write_report
 from mplnfa_dask.storage import layout
 from mplnfa_dask.storage.files import check_writable
-from mplnfa_dask.storage.markers import markers_of
+from mplnfa_dask.storage.marker_table import markers_of
 from mplnfa_dask.storage.results import write_result
 from mplnfa_dask.storage.tree import depth_first, leaves_of
-from mplnfa_dask.study.columns import named_or_given, own_columns
+from mplnfa_dask.study.columns import own_columns
 from mplnfa_dask.support.counts import SOURCE, Counts, is_unnamed
 from mplnfa_dask.support.progress import Progress, open_progress
-from mplnfa_dask.workflow.grid_request import GridRequest
-from mplnfa_dask.workflow.grid_run import GridRun
+from mplnfa_dask.workflow.grid.request import GridRequest
+from mplnfa_dask.workflow.grid.run import GridRun
 from mplnfa_dask.workflow.new_data import details_for
-from mplnfa_dask.workflow.request import Request, warn_of_numbered_groups
+from mplnfa_dask.workflow.request import Request
+from mplnfa_dask.workflow.result import build_result
 from mplnfa_dask.workflow.run import Run
 
 
@@ -85,8 +86,10 @@ class Mixture(Predicting):
         and otherwise by position. In place of values, `log_offset`, `covariates` and the labels
         take names of the counts' own columns: those of an AnnData's ``obs``, and "source".
         """
-        row_inputs = {"log_offset": log_offset, "covariates": covariates}
-        return self._fit(counts, y, reading, **row_inputs, initial_labels=initial_labels)
+        data, params = self._read(counts, reading), self.get_params()
+        return self._fit(
+            data, y, GridRequest.of(params, data, log_offset, covariates, initial_labels)
+        )
 
     def fit_predict(self, counts: Any, y: Any = None, **fit_arguments: Any) -> np.ndarray:
         """Fit as `fit` does, and return the labels, of shape (n,)."""
@@ -190,11 +193,9 @@ class Mixture(Predicting):
             raise AttributeError("This result was saved without markers. Fit again to get them.")
         return markers_of(result)
 
-    def _fit(self, counts: Any, y: Any, reading: dict[str, Any], **row_inputs: Any) -> Self:
+    def _fit(self, data: Counts, y: Any, request: Request) -> Self:
         warn_if_offsets(y)
-        data = self._read(counts, reading)
-        row_inputs = {name: named_or_given(data, given, name) for name, given in row_inputs.items()}
-        request = self._request(data, **row_inputs)
+        sources = None if data.sources is None else own_columns(data, [SOURCE], "counts")
         folder = self.checkpoint and Location.of(self.checkpoint, self.storage_options)
         if folder:
             check_writable(folder)
@@ -202,20 +203,10 @@ class Mixture(Predicting):
             run = self._run(data, request, backend, progress)
             if folder:
                 run.use_checkpoint(folder, is_shared=self._is_clone)
-            result = layout.with_set_aside(run.result(), run.data.set_aside)
-        sources = None if data.sources is None else own_columns(data, [SOURCE], "counts")
-        if (table := request.with_sample_columns(data, sources)) is not None:
-            result = layout.with_samples(result, table)
-        self._adopt(result)
+            self._adopt(build_result(run, request.with_sample_columns(data, sources)))
         for message in self._result.attrs["warnings"]:
             warnings.warn(message, MPLNFAWarning, stacklevel=3)
         return self
-
-    # The commands reach a result through these two as well.
-    def _request(self, counts: Counts, **row_inputs: Any) -> Request:
-        request = GridRequest.of(self.get_params(), counts, **row_inputs)
-        warn_of_numbered_groups(request.covariates)
-        return request
 
     def _run(self, counts: Counts, request: Any, backend: Backend, progress: Progress) -> Run:
         return GridRun(counts, request, backend, progress)

@@ -3,6 +3,7 @@
 import shlex
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,24 +21,24 @@ from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.report.answer import choices_of
 from mplnfa_dask.report.stability import UNSTABLE, stabilities
 from mplnfa_dask.report.survival import check_survival
-from mplnfa_dask.storage.layout import (
-    candidate_of,
-    cluster_names,
-    models_of,
-    with_samples,
-    with_set_aside,
-)
+from mplnfa_dask.storage.layout import candidate_of, cluster_names, models_of
 from mplnfa_dask.storage.results import read_result
 from mplnfa_dask.storage.tree import tree_table
 from mplnfa_dask.support.progress import open_progress
-from mplnfa_dask.workflow.grid_run import GridRun
+from mplnfa_dask.workflow.grid.run import GridRun
+from mplnfa_dask.workflow.request import Request
+from mplnfa_dask.workflow.result import build_result
 
 _FLAG_OF = {"n_clusters": "clusters", "n_factors": "factors", "random_state": "seed"}
 _MAX_LINES = 40
 
 
 def fit_and_write(
-    args: Namespace, estimator: Mixture, label_flags: dict[str, str], command: str | None = None
+    args: Namespace,
+    estimator: Mixture,
+    make_request: Callable[..., Request],
+    label_flags: dict[str, str],
+    command: str | None = None,
 ) -> xr.Dataset | None:
     """Return the result, or None for a shard.
 
@@ -55,7 +56,8 @@ def fit_and_write(
     row_inputs = _row_inputs(args, samples)
     for argument, flag in label_flags.items():
         row_inputs[argument] = column(samples, getattr(args, flag))
-    request = estimator.set_params(**_given(args, estimator))._request(counts, **row_inputs)
+    params = estimator.set_params(**_given(args, estimator)).get_params()
+    request = make_request(params, counts, **row_inputs)
     samples = request.with_sample_columns(counts, samples)
     outputs = Outputs(args, "result.zarr")
     checkpoints = outputs.folder / CHECKPOINTS
@@ -84,9 +86,7 @@ def fit_and_write(
             progress.say(f"{outputs.store} is the result of this very search already")
             result = read_result(outputs.store)
         else:
-            result = with_set_aside(search.result(), search.data.set_aside)
-            if samples is not None:
-                result = with_samples(result, samples, args.survival)
+            result = build_result(search, samples, args.survival)
             result = result.assign_attrs(run=identity, command=command)
             progress.begin("Writing the result")
             outputs.write(result, backend)

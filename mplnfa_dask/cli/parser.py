@@ -73,13 +73,8 @@ def _demo(parser: ArgumentParser) -> None:
 def _choices(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("choices that are otherwise made from the counts").add_argument
     add("--clusters", type=int, metavar="N", help="take this level; the search is not repeated")
-    add("--factors", type=int, metavar="K", help="(default: those of 48 that exceed noise)")
-    add(
-        "--max-depth",
-        type=int,
-        metavar="N",
-        help="of the tree; 1 for no subclusters (default: any)",
-    )
+    add("--factors", type=int, metavar="K", help="(default: those that carry signal)")
+    add("--max-depth", type=int, metavar="N", help="1 gives no subclusters (default: no limit)")
     add("--model", type=values.model, help="common-tied, common, or one of the paper's, like CCU")
     _normalisation(add, "auto (the default), none", " (default: 500)")
     add = parser.add_argument_group("fitting").add_argument

@@ -20,15 +20,15 @@ _MAX_SWEEP_BYTES = 64 * 2**20
 
 
 def make_partitions(
-    search_rows: Blocks, cluster_counts: Sequence[int], settings: Settings
+    subsample: Blocks, cluster_counts: Sequence[int], settings: Settings
 ) -> dict[int, list[np.ndarray]]:
-    """Make the starting partitions of the search rows for each G."""
+    """Make the starting partitions of the subsample for each G."""
 
     def submit(n_clusters: int, index: int) -> Future:
         task = partial(make_partition, n_clusters=n_clusters, index=index, seed=settings.seed)
-        return search_rows.submit_call("partition", task)
+        return subsample.submit_call("partition", task)
 
-    with search_rows.backend.span("starts"):
+    with subsample.backend.span("starts"):
         futures = {
             g: [submit(g, index) for index in range(settings.n_init if g > 1 else 1)]
             for g in cluster_counts
@@ -37,7 +37,7 @@ def make_partitions(
 
 
 def run_as_fits(
-    jobs: Sequence[Job], search_rows: Blocks, all_rows: Blocks, settings: Settings
+    jobs: Sequence[Job], subsample: Blocks, all_rows: Blocks, settings: Settings
 ) -> Iterator[tuple[Job, Fit]]:
     """Give each job to one worker, with `all_rows` in one block. Yield the fits as they finish."""
     waiting, arrivals = deque(jobs), Arrivals()
@@ -46,13 +46,13 @@ def run_as_fits(
             job = waiting.popleft()
             with all_rows.backend.span(str(job.candidate)):
                 task = partial(fit_here, job, settings)
-                arrivals.expect(search_rows.submit_call("fit", task, all_rows), job)
+                arrivals.expect(subsample.submit_call("fit", task, all_rows), job)
         yield arrivals.next()
 
 
 def run_on_chunks(
     steps: dict[Job, Generator[Any, Any, Fit]],
-    search_rows: Blocks,
+    subsample: Blocks,
     rows: Blocks,
     is_kept: bool,
     settings: Settings,
@@ -83,7 +83,7 @@ def run_on_chunks(
                 asking.append((job, request))
             else:
                 with rows.backend.span(str(job.candidate)):
-                    arrivals.expect(search_rows.submit_call("explore", request), job)
+                    arrivals.expect(subsample.submit_call("explore", request), job)
         # Two sweeps over rows that are not kept would each hold blocks for the other.
         while asking and n_sweeps < (2 if is_kept else 1):
             arrivals.expect(*_sweep(asking, rows, settings))

@@ -16,9 +16,9 @@ from dask.typing import Key
 from distributed.comm import CommClosedError
 
 from mplnfa_dask.errors import ClusterError
+from mplnfa_dask.execution.activity import find_activity
 from mplnfa_dask.execution.calls import answer_to, seconds_to_answer, silent_scheduler
 from mplnfa_dask.execution.recovery import Recovery
-from mplnfa_dask.execution.survey import survey
 from mplnfa_dask.execution.versions import Probe, version_problem
 from mplnfa_dask.execution.waiting import Activity, Future, Watch
 
@@ -67,7 +67,7 @@ class Monitor(Watch):
         self._problem: str | None = None
         self._awaited: set[Key] = set()
         self._roll_calls: Outcome | None = None
-        self._survey: tuple[Outcome, float] | None = None
+        self._inquiry: tuple[Outcome, float] | None = None
         self._unreachable: dict[str, str] = {}
         self._checks: dict[str, asyncio.Task[Worker | None]] = {}
 
@@ -111,11 +111,14 @@ class Monitor(Watch):
         self._check_connection()
 
     def look(self) -> Activity:
-        call, asked_at = self._survey = self._survey or (self.start_call(self._look()), monotonic())
+        call, asked_at = self._inquiry = self._inquiry or (
+            self.start_call(self._look()),
+            monotonic(),
+        )
         with suppress(TimeoutError):
             call.exception(_SECONDS_TO_ANSWER)
         if call.done():
-            self._survey = None
+            self._inquiry = None
             if not call.exception():
                 return call.result()
         elif monotonic() > asked_at + self._patience:
@@ -184,7 +187,7 @@ class Monitor(Watch):
         self._note({"the scheduler": await answer_to(call, self._patience)})
 
     async def _look(self) -> Activity:
-        return await self._client.run_on_scheduler(survey, list(self._awaited))
+        return await self._client.run_on_scheduler(find_activity, list(self._awaited))
 
     async def _fetch(self, future: distributed.Future) -> Any:
         self._awaited.add(future.key)

@@ -19,7 +19,7 @@ _COARSE, _FINE = (2, 3, 4, 6), (8, 12, 16, 24)
 
 class Alignment(NamedTuple):
     shifts: list[np.ndarray]
-    """For each covariate, what its effects lack, of shape (levels, K)."""
+    """For each covariate, what its effects lack, of shape (categories, K)."""
     points: np.ndarray
     """Less those, and less each group's own response; of shape (n, K)."""
     misfit: float
@@ -30,7 +30,7 @@ def align(
 ) -> Alignment:
     """Align `points`, which are on the orthonormal `axes`, of shape (d, K), of the features.
 
-    One attempt trusts the `effects`, each of shape (levels, d), and suits a strong batch. The
+    One attempt trusts the `effects`, each of shape (categories, d), and suits a strong batch. The
     other takes all of them that lies along the axes for make-up, and suits uneven samples. It
     skips the coarse groups, within which the make-up still differs.
     """
@@ -71,13 +71,13 @@ def _refine(
 
 
 def _centred(covariate: Covariate, effects: np.ndarray) -> np.ndarray:
-    if covariate.n_levels == 1:
+    if covariate.n_categories == 1:
         return effects
     return effects - np.average(effects, axis=0, weights=covariate.weights[:, 0])
 
 
 def _shift_within(points: np.ndarray, covariate: Covariate, labels: np.ndarray) -> np.ndarray:
-    """Regress on the groups and the covariate at once, by eliminating the levels first."""
+    """Regress on the groups and the covariate at once, by eliminating the categories first."""
     members = membership(labels)
     overlap, sums = covariate.sums(members.toarray()).astype(float), covariate.sums(points)
     shares = (overlap / covariate.weights).T

@@ -1,4 +1,4 @@
-"""Covariates as a sparse design, whose cost is in proportion to rows plus levels."""
+"""Covariates as a sparse design, whose cost is in proportion to rows plus categories."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -18,69 +18,69 @@ def membership(labels: np.ndarray, n_labels: int | None = None) -> Any:
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """One entry a row: 1 at its level, or else its standardised number at level 0.
+    """One entry a row: 1 at its category, or else its standardised number at category 0.
 
-    Its normal equations are diagonal, and its effects are a table with a row for each level.
+    Its normal equations are diagonal, and its effects are a table with a row for each category.
 
     Attributes
     ----------
-    levels, values : ndarray of shape (n,)
+    categories, values : ndarray of shape (n,)
     centre, scale : float
         Of a number.
     """
 
-    levels: np.ndarray
+    categories: np.ndarray
     values: np.ndarray
-    n_levels: int
+    n_categories: int
     centre: float = 0.0
     scale: float = 1.0
 
     @classmethod
     def of(cls, terms: Any, is_number: bool) -> Self:
-        """Read a covariate's sparse terms, among which the first level has none."""
+        """Read a covariate's sparse terms, among which the first category has none."""
         n, width = terms.shape
         if not is_number:
-            levels = (terms @ np.arange(1, width + 1)).astype(np.int64)
-            return cls(levels, np.ones(n, np.float32), width + 1)
+            categories = (terms @ np.arange(1, width + 1)).astype(np.int64)
+            return cls(categories, np.ones(n, np.float32), width + 1)
         numbers = terms.toarray()[:, 0]
         centre, scale = numbers.mean(), numbers.std() if np.ptp(numbers) else 1.0
         values = ((numbers - centre) / scale).astype(np.float32)
         return cls(np.zeros(n, np.int64), values, 1, centre, scale)
 
     def within(self, labels: np.ndarray) -> Self:
-        """Give each pair of a level and a label that occurs a level of its own."""
-        levels = np.unique(labels * self.n_levels + self.levels, return_inverse=True)[1]
-        return type(self)(levels, self.values, levels.max() + 1)
+        """Give each pair of a category and a label that occurs a category of its own."""
+        categories = np.unique(labels * self.n_categories + self.categories, return_inverse=True)[1]
+        return type(self)(categories, self.values, categories.max() + 1)
 
     def sums(self, rows: np.ndarray, power: int = 1) -> np.ndarray:
-        """Add up `rows`, of shape (n, k), for each level, weighted by a power of the values."""
-        matrix = membership(self.levels, self.n_levels)
+        """Add up `rows`, of shape (n, k), for each category, weighted by a power of the values."""
+        matrix = membership(self.categories, self.n_categories)
         matrix.data = self.values**power
         return matrix.T @ rows
 
     @property
     def weights(self) -> np.ndarray:
-        """The diagonal of the normal equations with their ridge, of shape (levels, 1)."""
-        squares = np.bincount(self.levels, self.values**2, self.n_levels)
-        return (squares[:, None] + rules.LEVEL_RIDGE).astype(np.float32)
+        """The diagonal of the normal equations with their ridge, of shape (categories, 1)."""
+        squares = np.bincount(self.categories, self.values**2, self.n_categories)
+        return (squares[:, None] + rules.CATEGORY_RIDGE).astype(np.float32)
 
     def spread(self, effects: np.ndarray) -> np.ndarray:
-        """Return each row's share of `effects`, of shape (levels, k)."""
-        return effects[self.levels] * self.values[:, None]
+        """Return each row's share of `effects`, of shape (categories, k)."""
+        return effects[self.categories] * self.values[:, None]
 
     def as_terms(self, effects: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the effect where all terms are 0, of shape (k,), and each term's, (terms, k)."""
-        if self.n_levels > 1:
+        if self.n_categories > 1:
             return effects[0], effects[1:] - effects[0]
         return -effects[0] * self.centre / self.scale, effects / self.scale
 
 
-def read_design(terms: Any, n_levels: Sequence[int]) -> list[Covariate]:
-    """Split sparse `terms`, of shape (n, p), by covariate. A number has 0 levels."""
-    ends = np.cumsum([0, *(max(size - 1, 1) for size in n_levels)])
+def read_design(terms: Any, n_categories: Sequence[int]) -> list[Covariate]:
+    """Split sparse `terms`, of shape (n, p), by covariate. A number has 0 categories."""
+    ends = np.cumsum([0, *(max(size - 1, 1) for size in n_categories)])
     return [
         Covariate.of(terms[:, start:stop], size == 0)
-        for start, stop, size in zip(ends, ends[1:], n_levels, strict=False)
+        for start, stop, size in zip(ends, ends[1:], n_categories, strict=False)
     ]
 
 

@@ -29,7 +29,7 @@ class Factors:
     loadings : ndarray of shape (d, K)
     scores : ndarray of shape (n, K)
     effects : list of ndarray
-        One of shape (levels, d) for each covariate.
+        One of shape (categories, d) for each covariate.
     """
 
     means: np.ndarray
@@ -92,9 +92,9 @@ def _start(
     expected *= rates
     effects = []
     for covariate in design:
-        effects.append(np.zeros((covariate.n_levels, len(rates)), np.float32))
-        if covariate.n_levels > 1:
-            seen, due = (covariate.sums(x) + rules.LEVEL_RIDGE for x in (counts, expected))
+        effects.append(np.zeros((covariate.n_categories, len(rates)), np.float32))
+        if covariate.n_categories > 1:
+            seen, due = (covariate.sums(x) + rules.CATEGORY_RIDGE for x in (counts, expected))
             effects[-1] += np.log(seen / due)
             expected *= np.exp(covariate.spread(effects[-1]))
     logs = residuals(np.log((counts + 1) / (expected + 1)), design)

@@ -16,7 +16,7 @@ _MIN_DETECTED, _TREND_WINDOW = 3, 101
 _MAX_COUNTS = 16_000_000
 
 
-def shared_features(rows: Rows, n_levels: Sequence[int], n_kept: int) -> np.ndarray:
+def shared_features(rows: Rows, n_categories: Sequence[int], n_kept: int) -> np.ndarray:
     """Return the sorted positions of the features that the leading components explain most of.
 
     Log counts are scaled by the spread that is usual at their mean, and lose what depth and the
@@ -27,7 +27,7 @@ def shared_features(rows: Rows, n_levels: Sequence[int], n_kept: int) -> np.ndar
     counts = rows.counts.data if scipy.sparse.issparse(rows.counts) else rows.counts
     if (step := -(-np.count_nonzero(counts) // _MAX_COUNTS)) > 1:
         rows = rows.take(np.arange(0, len(rows), step))
-    n, depths, design = len(rows), rows.depths, read_design(rows.covariates, n_levels)
+    n, depths, design = len(rows), rows.depths, read_design(rows.covariates, n_categories)
     logs, moments = LogCounts.of(rows, depths.mean()), np.zeros((1, width, 3))
     logs.add_moments(np.zeros(n), moments)
     scales = _inverse_spreads(moments[0], n)

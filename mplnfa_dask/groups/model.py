@@ -18,8 +18,8 @@ from mplnfa_dask.inference.one_pass.estep import ROUGH
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.search.fit import Fit, status_of
 from mplnfa_dask.inference.search.multistart import MultiStart
-from mplnfa_dask.inference.search.search_rows import SearchRows
 from mplnfa_dask.inference.search.starts import principal_start
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.loop import Status
 from mplnfa_dask.inference.updates.settings import Settings
@@ -90,7 +90,7 @@ def fit_level(
     """
     began, effects = perf_counter(), placed.embedder.coefficients
     used = _evenly(labels, max_rows)
-    sample = SearchRows.of([replace(rows.take(used).adjusted(effects), known=labels[used])])
+    sample = Subsample.of([replace(rows.take(used).adjusted(effects), known=labels[used])])
     start: FreeParameters
     if candidate.is_common:
         single = replace(placed.embedder, coefficients=effects[:, :0])
@@ -108,8 +108,8 @@ def fit_level(
         status_of(solution, candidate),
         replace(solution.parameters, coefficients=effects, weights=weights),  # type: ignore[type-var]
         solution.trace if len(used) == len(labels) else solution.trace[-1:],
-        search_labels=labels,
-        search_objective=solution.objective,
+        subsample_labels=labels,
+        subsample_objective=solution.objective,
         n_passes=multistart.n_passes,
         seconds=perf_counter() - began,
         log_prior=multistart.method.log_prior(solution.parameters.expanded),

@@ -22,7 +22,7 @@ def find_replicates(rows: Rows, design: Sequence[Covariate]) -> np.ndarray | Non
     exposures = np.exp(sum(rows.offsets, np.zeros((n, 1))) - rows.depths.mean())
     # Counts below about ten are mostly Poisson noise, which the ten damps.
     logs = np.log(rows.dense_counts() / exposures + 10)
-    terms = np.hstack([np.ones((n, 1)), *(c.spread(np.eye(c.n_levels)) for c in design)])
+    terms = np.hstack([np.ones((n, 1)), *(c.spread(np.eye(c.n_categories)) for c in design)])
     logs -= terms @ np.linalg.lstsq(terms, logs)[0]
     logs -= logs.mean(axis=1, keepdims=True)
     halves = [squareform(pdist(logs[:, half::2], "sqeuclidean")) for half in (0, 1)]

@@ -50,8 +50,8 @@ HINT_GAIN, HINT_FEATURES = 5.0, 100
 """A cut that gains so much log-likelihood gets a second look, through so many markers."""
 
 # Covariates.
-LEVEL_RIDGE = 5.0
-"""Where no variance is estimated, a level's shift is drawn to 0 as if by this many rows."""
+CATEGORY_RIDGE = 5.0
+"""Where no variance is estimated, a category's shift is drawn to 0 as if by this many rows."""
 EFFECT_PRICE = 0.25
 """For each row and log of an effect's size. A large enough effect lays any type on another."""
 OWN_RESPONSE = 0.5

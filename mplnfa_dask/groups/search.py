@@ -29,22 +29,22 @@ _HEADROOM = 4
 
 @single_threaded()
 def embed_sample(
-    n_levels: Sequence[int], n_features: int, max_factors: int, counts_factors: bool, rows: Rows
+    n_categories: Sequence[int], n_features: int, max_factors: int, counts_factors: bool, rows: Rows
 ) -> Embedding:
-    """Choose features and fit factors. `n_levels` has an entry for each covariate."""
-    features = shared_features(rows, n_levels, n_features)
-    design = read_design(rows.covariates, n_levels)
+    """Choose features and fit factors. `n_categories` has an entry for each covariate."""
+    features = shared_features(rows, n_categories, n_features)
+    design = read_design(rows.covariates, n_categories)
     return embed(rows, design, features, max_factors, counts_factors)
 
 
 @single_threaded()
 def find_levels(
-    n_levels: Sequence[int], embedding: Embedding, at_least: int, rows: Rows
+    n_categories: Sequence[int], embedding: Embedding, at_least: int, rows: Rows
 ) -> list[Level]:
     """Partition the cohort's sample for every G, up to `at_least` or well past the best."""
     replicates = None
     if rows.known is None:
-        replicates = find_replicates(rows, read_design(rows.covariates, n_levels))
+        replicates = find_replicates(rows, read_design(rows.covariates, n_categories))
     limit = _most_pieces(len(rows), len(rows))
     n_pieces = max(min(rules.N_PIECES, limit), _pieces_for(at_least))
     while True:
@@ -74,19 +74,17 @@ def find_again(
 
 
 @single_threaded()
-def split_node(n_levels: Sequence[int], seed: int, rows: Rows) -> Split | None:
+def split_node(n_categories: Sequence[int], seed: int, rows: Rows) -> Split | None:
     """Divide a cluster, given a sample of its rows. Return None if it is a leaf."""
     rows, order = as_in_a_node(rows), np.random.default_rng(seed).permutation(len(rows))
     proposers, witnesses = np.split(order, [int(rules.PROPOSING_SHARE * len(rows))])
-    proposing, design = rows.take(proposers), read_design(rows.covariates[proposers], n_levels)
-    features = shared_features(proposing, n_levels, rules.NODE_FEATURES)
+    proposing, design = rows.take(proposers), read_design(rows.covariates[proposers], n_categories)
+    features = shared_features(proposing, n_categories, rules.NODE_FEATURES)
     hints: list[np.ndarray] = []
     while True:
         n_factors = most_factors(len(proposers), len(features), rules.NODE_FACTORS)
-        embedding, narrow = (
-            embed(proposing, design, features, n_factors),
-            rows.of_features(features),
-        )
+        embedding = embed(proposing, design, features, n_factors)
+        narrow = rows.of_features(features)
         scores = scores_of(narrow, embedding.model)
         axes = np.multiply(*axes_of(embedding.model, narrow))
         points = [scores[side] @ axes for side in (proposers, witnesses)]

@@ -13,7 +13,7 @@ from mplnfa_dask.plots.naming import input_names
 from mplnfa_dask.plots.palette import FAINT, MUTED
 from mplnfa_dask.plots.source import part_of, result_of
 from mplnfa_dask.storage.layout import cluster_names
-from mplnfa_dask.storage.markers import best_markers
+from mplnfa_dask.storage.marker_table import best_markers
 from mplnfa_dask.support.arguments import whole_number
 
 _FULL_DOT_POINTS, _SMALLEST_DOT = 10, 0.005

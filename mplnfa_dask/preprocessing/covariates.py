@@ -58,7 +58,7 @@ class Coding:
         return [term for column in self.columns for term in column.terms]
 
     @property
-    def n_levels(self) -> list[int]:
+    def n_categories(self) -> list[int]:
         """Of each covariate, and 0 for a number."""
         return [len(column.levels) for column in self.columns]
 
@@ -90,8 +90,8 @@ class Coding:
 
     def expand(self, codes: np.ndarray) -> Any:
         """Return the terms, as a sparse matrix of shape (n, p)."""
-        is_level = np.array(self.n_levels, bool)
-        ends = np.cumsum([0, *(max(size - 1, 1) for size in self.n_levels)])
+        is_level = np.array(self.n_categories, bool)
+        ends = np.cumsum([0, *(max(size - 1, 1) for size in self.n_categories)])
         values = np.where(is_level, codes > 0, codes)
         terms = ends[:-1] + np.where(is_level, codes - 1, 0).astype(np.int64)
         places = np.nonzero(values)

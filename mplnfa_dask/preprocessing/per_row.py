@@ -11,8 +11,7 @@ from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.io.names import as_names, unique_names, warn
 from mplnfa_dask.io.tables.frames import as_pandas
 from mplnfa_dask.io.tidy.sample_names import shorter_names, warn_of_shorter_names
-from mplnfa_dask.study.columns import named_or_given
-from mplnfa_dask.support.counts import Counts, is_unnamed, to_dense
+from mplnfa_dask.support.counts import is_unnamed, to_dense
 
 MATCHED = "mplnfa-matched"
 """Marks, in its ``attrs``, a table that is in row order and whose doubts have been voiced."""
@@ -85,14 +84,6 @@ def in_row_order(values: Any, observations: pd.Index, argument: str) -> pd.DataF
     for name, column in table.items():
         _warn_of_lookalikes(column, argument if isinstance(name, int) else f"{argument} {name!r}")
     return table
-
-
-def row_values(counts: Counts, given: Any, argument: str) -> pd.Series:
-    """Return a value for each row, from the name of one of the counts' own columns or as given."""
-    table = in_row_order(named_or_given(counts, given, argument), counts.observations, argument)
-    if table.shape[1] != 1:
-        raise InputError(f"{argument} must be one column, not {table.shape[1]}.")
-    return table.iloc[:, 0].set_axis(counts.observations)
 
 
 def _warn_of_lookalikes(column: pd.Series, subject: str) -> None:

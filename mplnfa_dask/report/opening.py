@@ -7,7 +7,7 @@ import xarray as xr
 from mplnfa_dask.plots.naming import input_names
 from mplnfa_dask.report import answer, stability
 from mplnfa_dask.storage.layout import cluster_names
-from mplnfa_dask.storage.markers import best_markers
+from mplnfa_dask.storage.marker_table import best_markers
 
 _N_MARKERS = 6
 

@@ -15,7 +15,7 @@ from mplnfa_dask.plots.source import shares_loadings
 from mplnfa_dask.plots.tsne import MAP_ROWS, draw_map, lay_out_map
 from mplnfa_dask.report import answer, samples, stability
 from mplnfa_dask.report.figures import draw, report_style
-from mplnfa_dask.report.markers import marker_section
+from mplnfa_dask.report.marker_section import marker_section
 from mplnfa_dask.report.opening import opening_of
 from mplnfa_dask.report.templating import templates
 from mplnfa_dask.report.tree import composition_section, tree_section

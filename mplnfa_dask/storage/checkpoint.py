@@ -171,24 +171,24 @@ def _parameters(prefix: str, arrays: dict[str, np.ndarray]) -> Any:
 
 
 def _fit_arrays(fit: Fit) -> dict[str, Any]:
-    scalars = {"status": fit.status, "sample_elbo": fit.search_objective} | {
+    scalars = {"status": fit.status, "sample_elbo": fit.subsample_objective} | {
         name: getattr(fit, name) for name in _SCALARS
     }
     arrays = {"scalars": json.dumps(scalars), "trace": fit.trace}
     if fit.parameters is None:
         return arrays
-    return arrays | _prefixed("fit", fit.parameters) | {"sample_labels": fit.search_labels}
+    return arrays | _prefixed("fit", fit.parameters) | {"sample_labels": fit.subsample_labels}
 
 
 def _fit(candidate: Candidate, arrays: dict[str, np.ndarray]) -> Fit:
     scalars = json.loads(str(arrays["scalars"]))
     status = Status(scalars.pop("status"))
-    scalars["search_objective"] = scalars.pop("sample_elbo")
+    scalars["subsample_objective"] = scalars.pop("sample_elbo")
     if status is Status.FAILED:
         return Fit(candidate, status, **scalars)
     parameters, trace = _parameters("fit", arrays), tuple(arrays["trace"].tolist())
     return Fit(
-        candidate, status, parameters, trace, search_labels=arrays["sample_labels"], **scalars
+        candidate, status, parameters, trace, subsample_labels=arrays["sample_labels"], **scalars
     )
 
 

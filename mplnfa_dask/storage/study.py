@@ -15,7 +15,7 @@ from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import as_names, unique_names
 from mplnfa_dask.storage.files import replacing
 from mplnfa_dask.storage.layout import cluster_names, names, samples_of, variables
-from mplnfa_dask.storage.markers import symbols_of
+from mplnfa_dask.storage.marker_table import symbols_of
 from mplnfa_dask.storage.tree import depth_first, leaves_of, tree_of
 
 NEARLY_ALL = 0.95

@@ -17,7 +17,7 @@ from mplnfa_dask.storage.layout import (
     names,
     on_all_rows,
 )
-from mplnfa_dask.storage.markers import markers_of
+from mplnfa_dask.storage.marker_table import markers_of
 from mplnfa_dask.storage.study import composition_of, pseudobulk_of
 from mplnfa_dask.storage.tree import node_markers, subclusters_of, tree_table
 

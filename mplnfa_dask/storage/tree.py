@@ -8,7 +8,7 @@ from mplnfa_dask.groups.splits import Split
 from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.model.parameters import Parameters
 from mplnfa_dask.storage.layout import cluster_names, names, variables
-from mplnfa_dask.storage.markers import STATISTICS, markers_of, symbols_of
+from mplnfa_dask.storage.marker_table import STATISTICS, markers_of, symbols_of
 
 N_NODE_MARKERS = 100
 _N_LISTED_MARKERS = 5

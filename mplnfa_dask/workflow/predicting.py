@@ -18,7 +18,7 @@ from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
 from mplnfa_dask.inference.prediction.new_batches import estimate_effects
 from mplnfa_dask.inference.prediction.novelty import Landmarks, novelty
 from mplnfa_dask.inference.prediction.predictor import Predictor
-from mplnfa_dask.inference.search.search_rows import choose_rows
+from mplnfa_dask.inference.search.subsample import choose_rows
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.common import shared_frames
 from mplnfa_dask.model.parameters import Parameters
@@ -29,7 +29,7 @@ from mplnfa_dask.storage.tree import subclusters_of, tree_of
 from mplnfa_dask.support.arguments import truth
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.workflow.assignment import assignments, collect
-from mplnfa_dask.workflow.subclusters import send_down
+from mplnfa_dask.workflow.cluster.subclusters import send_down
 
 _LEAST_SIGNAL = 0.5
 # In fewer rows of a node, a new batch's effect cannot be told from its subcluster.

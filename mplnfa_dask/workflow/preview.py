@@ -8,7 +8,7 @@ import numpy as np
 from mplnfa_dask.groups.splits import scores_of
 from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
 from mplnfa_dask.inference.prediction.predictor import Predictor
-from mplnfa_dask.inference.search.search_rows import SearchRows
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.model.parameters import Parameters
 
@@ -43,7 +43,7 @@ def choose_preview_columns(parameters: Parameters, mean_offset: float) -> np.nda
 def take_preview(columns: np.ndarray, predictor: Predictor, parts: list[Rows]) -> dict[str, Any]:
     """Return the rows' log counts, principal components and embedding, less covariates' effects."""
     rows = replace(concatenate(parts), known=None)
-    adjusted = SearchRows.of([rows.adjusted(predictor.parameters.coefficients)])
+    adjusted = Subsample.of([rows.adjusted(predictor.parameters.coefficients)])
     found = {"preview": adjusted.values[:, columns], "preview_components": adjusted.components}
     if predictor.embedder:
         found["preview_embedding"] = scores_of(rows, predictor.embedder) @ predictor.axes

@@ -7,14 +7,12 @@ from typing import Any
 
 import pandas as pd
 
-from mplnfa_dask.errors import InputError, first_few
-from mplnfa_dask.inference.search.search_rows import count_search_rows
+from mplnfa_dask.errors import InputError
+from mplnfa_dask.inference.search.subsample import subsample_size
 from mplnfa_dask.inference.updates.settings import METHODS, Settings
-from mplnfa_dask.io.names import warn
-from mplnfa_dask.io.tables.frames import as_pandas
-from mplnfa_dask.preprocessing.categories import numbered_groups
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.per_row import in_row_order
+from mplnfa_dask.study.columns import named_or_given
 from mplnfa_dask.support.arguments import one_of, real_number, seed_from, truth, whole_number
 from mplnfa_dask.support.counts import Counts
 
@@ -92,28 +90,15 @@ def check_sizes(n_clusters: int, n_factors: int, n: int, d: int, size: int | Non
             f"n_factors (--factors) is {n_factors}, and must be below the number of features, "
             f"which is {d}. Ask for fewer, and check that features are the columns."
         )
-    if n_clusters > (rows := count_search_rows(n, d, size)):
+    if n_clusters > (rows := subsample_size(n, d, size)):
         raise InputError(
             f"n_clusters is {n_clusters}, but starts are tried on only {rows} observations. "
             "Raise sample_size (--sample-size)."
         )
 
 
-def warn_of_numbered_groups(covariates: Any) -> None:
-    """Point out batches that are numbers, which the paper's estimators take as they are given."""
-    columns = covariates.to_frame() if isinstance(covariates, pd.Series) else covariates
-    if isinstance(columns, dict):
-        columns = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
-    table = as_pandas(columns)
-    if table is not None and table.columns.is_unique and (numbered := numbered_groups(table)):
-        warn(
-            f"The numbers in {first_few(numbered)} are fitted as a straight line. If they name "
-            'categories, say so with --categorical (the dtype "category" in Python).'
-        )
-
-
-def one_column(values: Any, observations: pd.Index, argument: str) -> pd.Series:
-    table = in_row_order(values, observations, argument)
+def one_column(values: Any, counts: Counts, argument: str) -> pd.Series:
+    table = in_row_order(named_or_given(counts, values, argument), counts.observations, argument)
     if table.shape[1] != 1:
         raise InputError(f"{argument} must hold one label for each observation.")
     return table.iloc[:, 0]

@@ -1,19 +1,18 @@
-"""Turn the fits of a run into its result."""
+"""The one way from a run, of either kind, to its result."""
 
 import json
 import platform
-from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache, partial
 from importlib.metadata import version
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from mplnfa_dask._version import __version__
 from mplnfa_dask.execution.samples import take_rows
-from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.prediction.novelty import Landmarks, reference_table
 from mplnfa_dask.inference.prediction.predictor import Predictor
@@ -53,16 +52,10 @@ def _with_known(rows: Rows, known: np.ndarray) -> Rows:
 
 
 def build_result(
-    run: Run,
-    predictor: Predictor,
-    by_row: dict[str, Any],
-    best: Fit,
-    fits: Sequence[Fit],
-    tree: Tree,
-    leaves: np.ndarray,
-    search_embedding: np.ndarray | None = None,
+    run: Run, samples: pd.DataFrame | None, survival: tuple[str, str] | None = None
 ) -> xr.Dataset:
-    """Lay out all that is known, given what `label_rows` found."""
+    """Have the run find its answer, and lay out all that is known, with a table of `samples`."""
+    best, fits, predictor, by_row, tree, leaves, halves, points, further = run.answer()
     data, request, parameters = run.data, run.request, predictor.parameters
     run.progress.begin("Finding markers")
     shown = choose_preview_rows(leaves, request.settings.seed)
@@ -78,7 +71,7 @@ def build_result(
         else None,
         library_size=data.totals,
         log_offset=data.row_offsets,
-        **_novelty_variables(by_row, run.search_positions, search_embedding),
+        **_novelty_variables(by_row, run.subsampled, points),
         preview_rows=shown,
         preview_columns=columns,
         **previewing.result(),
@@ -89,6 +82,18 @@ def build_result(
     result = layout.model_dataset(best.candidate, _in_user_units(parameters, data), data.recipe)
     result = result.assign(markers | rest)
     result = result.assign_coords(layout.coordinates(observation=data.observations))
+    result = layout.with_set_aside(result, data.set_aside)
+    if samples is not None:
+        result = layout.with_samples(result, samples, survival)
+    if halves is not None:
+        stability = halves.stability(by_row["labels"][run.subsampled], parameters.n_clusters)
+        result = result.assign(layout.variables(stability=stability))
+        result.attrs["stability_method"] = halves.method
+    warnings = list(cautions(best, fits, run.n_rows, run.n_features))
+    if further is not None:
+        result = result.assign(further.data_vars).assign_coords(further.coords)
+        result.attrs |= further.attrs
+        warnings += further.attrs["warnings"]
     table = tabulate(fits, run.n_rows, run.n_features, len(data.centre))
     return layout.with_models(result, table).assign_attrs(
         estimator=request.estimator,
@@ -97,7 +102,7 @@ def build_result(
         elbo=best.elbo,
         mean_log_offset=float(data.mean_offset),
         status=best.status.value,
-        warnings=list(cautions(best, fits, run.n_rows, run.n_features)),
+        warnings=warnings,
         settings=json.dumps(request.stored),
         versions=_versions(),
         run=run.identity,

@@ -1,7 +1,7 @@
-"""What every run has: the prepared data, the rows of its search, and its checkpoint."""
+"""What every run has: the prepared data, its subsample, and its checkpoint."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -10,9 +10,12 @@ import xarray as xr
 
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.execution.waiting import Future
+from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.inference.kernels.compile import is_first_use
-from mplnfa_dask.inference.search.search_rows import choose_rows
+from mplnfa_dask.inference.prediction.predictor import Predictor
+from mplnfa_dask.inference.search.fit import Fit
 from mplnfa_dask.inference.search.stability import N_HALVES, mean_jaccard, random_half
+from mplnfa_dask.inference.search.subsample import choose_rows
 from mplnfa_dask.inference.updates.warm_up import warm_up
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.preprocessing.fingerprint import digest, digest_names
@@ -24,14 +27,30 @@ from mplnfa_dask.workflow.request import Request
 
 
 class Halves(NamedTuple):
-    """Random halves of the sample, and the future of each one's own labels."""
+    """Random halves of the subsample, the future of each one's own labels, and how it gets them."""
 
     rows: list[np.ndarray]
     futures: list[Future]
+    method: str
 
     def stability(self, labels: np.ndarray, n_clusters: int) -> np.ndarray:
         found = zip(self.rows, (future.result() for future in self.futures), strict=True)
         return mean_jaccard(labels, n_clusters, found) if self.rows else np.ones(1)
+
+
+class Answer(NamedTuple):
+    """What either kind of run finds. `by_row` is as from `label_rows`."""
+
+    best: Fit
+    fits: Sequence[Fit]
+    predictor: Predictor
+    by_row: dict[str, Any]
+    tree: Tree
+    leaves: np.ndarray
+    halves: Halves | None
+    subsample_embedding: np.ndarray | None = None
+    further: xr.Dataset | None = None
+    """The variables and attributes that only this kind of result has."""
 
 
 class Run(ABC):
@@ -54,7 +73,7 @@ class Run(ABC):
                 request.is_lazy,
             )
         self.n_rows, settings = len(counts.observations), request.settings
-        self.search_positions = choose_rows(
+        self.subsampled = choose_rows(
             self.n_rows, self.n_features, settings.sample_size, settings.seed
         )
         self.checkpoint: Checkpoint | None = None
@@ -63,8 +82,8 @@ class Run(ABC):
             self._compile()
 
     @abstractmethod
-    def result(self) -> xr.Dataset:
-        """Do the work, or what the checkpoint lacks of it, and lay out all that is known."""
+    def answer(self) -> Answer:
+        """Do the work, or what the checkpoint lacks of it."""
 
     @property
     def n_features(self) -> int:
@@ -100,13 +119,14 @@ class Run(ABC):
         return arrays
 
     def on_halves(
-        self, submit: Callable[[np.ndarray], Future], n_clusters: int, strata: np.ndarray | None
+        self, submit: Callable, n_clusters: int, strata: np.ndarray | None, method: str
     ) -> Halves:
-        """Start a search of each half, given its positions in the sample."""
-        strata = np.zeros(len(self.search_positions)) if strata is None else strata
+        """`submit` each half's positions in the subsample. `method` has {} where they are named."""
+        strata = np.zeros(len(self.subsampled)) if strata is None else strata
         indexes = range(N_HALVES if n_clusters > 1 else 0)
         halves = [random_half(strata, index, self.request.settings.seed) for index in indexes]
-        return Halves(halves, [submit(rows) for rows in halves])
+        method = method.format(f"{N_HALVES} random halves of {len(strata):,} observations")
+        return Halves(halves, [submit(rows) for rows in halves], method)
 
     def _identity(self, fingerprint: dict[str, str], answer_key: tuple) -> str:
         names = map(digest_names, (self.data.observations, self.data.recipe.input_features))

@@ -12,7 +12,8 @@ from mplnfa_dask.cli import main
 from mplnfa_dask.groups import search
 from mplnfa_dask.inference.search.stability import mean_jaccard
 from mplnfa_dask.storage import results
-from mplnfa_dask.workflow import cluster_run, grid_run
+from mplnfa_dask.workflow.cluster import run as cluster_run
+from mplnfa_dask.workflow.grid import run as grid_run
 from tests.dense import dense_elbo
 
 WIDE = {"n_features": 40, "n_factors": 2, "model": "CCU", "mean": 1.5, "offset_sd": 0.4}

@@ -23,7 +23,7 @@ def test_long_climbs_end_at_the_same_parameters(options, inputs):
     counts = simulate(n_observations=900, n_features=10, mean=1, separation=0.8, random_state=2)
 
     def search(entries):
-        # Few search rows leave much of the climb to the exact passes.
+        # A small subsample leaves much of the climb to the exact passes.
         estimator = MPLNFASearch(4, [1, 2], sample_size=200, **options)
         with dask.config.set({"mplnfa.block-entries": entries}):
             return estimator.fit(counts["counts"].values, **inputs)

@@ -17,7 +17,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Duplicate observation", "ignore:
 
 N, HERE = 36, ["--workers", "0", "-q"]
 EMPTY = [0, 17, 18, N - 1]
-# Few rows and few search rows keep the ladder of levels short.
+# Few rows and a small subsample keep the search short.
 quick = partial(AutoMPLNFA, n_factors=2, sample_size=16)
 
 

@@ -55,11 +55,11 @@ def test_tiny_and_empty_clusters_are_marked_and_never_chosen():
 def test_a_numerical_failure_does_not_end_the_grid(table, monkeypatch):
     usual, attempts = multistart.from_partition, count()
 
-    def from_partition(search_rows, candidate, labels):
+    def from_partition(subsample, candidate, labels):
         # With two clusters only one start breaks down, and the others go on.
         if candidate.n_clusters == 3 or next(attempts) == 0:
             raise np.linalg.LinAlgError
-        return usual(search_rows, candidate, labels)
+        return usual(subsample, candidate, labels)
 
     for module in (multistart, fitting):
         monkeypatch.setattr(module, "from_partition", from_partition)

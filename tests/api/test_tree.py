@@ -123,13 +123,13 @@ def test_there_are_no_phantoms(draw, n_leaves):
         np.vstack([np.full((39, 50), 2), np.full((1, 50), 10**6)]),
     ],
 )
-@pytest.mark.parametrize("n_levels", [[], [5]])
-def test_a_degenerate_node_is_a_leaf(counts, n_levels):
+@pytest.mark.parametrize("n_categories", [[], [5]])
+def test_a_degenerate_node_is_a_leaf(counts, n_categories):
     # With a covariate, all rows come from one batch of the five.
-    terms = scipy.sparse.csr_matrix((len(counts), sum(n_levels) - len(n_levels)))
-    terms = terms if n_levels else terms.toarray()
+    terms = scipy.sparse.csr_matrix((len(counts), sum(n_categories) - len(n_categories)))
+    terms = terms if n_categories else terms.toarray()
     rows = Rows(scipy.sparse.csr_matrix(counts), (np.zeros((len(counts), 1)),), terms)
-    assert split_node(n_levels, 0, rows) is None
+    assert split_node(n_categories, 0, rows) is None
 
 
 def test_the_factors_are_those_that_carry_signal():

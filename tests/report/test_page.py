@@ -18,7 +18,7 @@ from sklearn.metrics import adjusted_rand_score
 
 from mplnfa_dask import MPLNFA, MPLNFASearch, simulate
 from mplnfa_dask.report import answer
-from mplnfa_dask.report.markers import marker_section
+from mplnfa_dask.report.marker_section import marker_section
 from mplnfa_dask.report.page import render_report
 from mplnfa_dask.report.summary import summary_html
 from mplnfa_dask.storage.layout import variables, with_samples

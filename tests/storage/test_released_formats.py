@@ -16,7 +16,7 @@ from mplnfa_dask.cli import main
 from mplnfa_dask.execution import jobs
 from mplnfa_dask.groups import search
 from mplnfa_dask.inference.search import fit as fitting
-from mplnfa_dask.workflow import cluster_run
+from mplnfa_dask.workflow.cluster import run as cluster_run
 
 FIT = [
     *("fit", "counts.csv", "--samples", "samples.csv", "--covariates", "batch,age"),

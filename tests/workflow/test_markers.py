@@ -12,7 +12,7 @@ from mplnfa_dask.cli import main
 from mplnfa_dask.execution.backend import open_backend
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.preprocessing.prepare import prepare_training
-from mplnfa_dask.storage.markers import markers_of
+from mplnfa_dask.storage.marker_table import markers_of
 from mplnfa_dask.workflow.markers import find_markers
 
 

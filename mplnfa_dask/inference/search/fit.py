@@ -15,8 +15,8 @@ from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.one_pass.statistics import Statistics
 from mplnfa_dask.inference.search.multistart import MultiStart
 from mplnfa_dask.inference.search.partitions import fill_empty, split_one
-from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
 from mplnfa_dask.inference.search.starts import from_neighbour, from_partition, from_smaller
+from mplnfa_dask.inference.search.subsample import Subsample, can_hold_everything
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.loop import Iterate, Solution, Status, climb, finish
 from mplnfa_dask.inference.updates.settings import Settings
@@ -36,7 +36,7 @@ class Fit:
     """A candidate's outcome. Its trace ends with the exact objective of `parameters` on all rows.
 
     A fit that failed, or a restart that was given up, has no parameters. One that is `underway`
-    has begun its passes over all rows, and otherwise holds what it found on the search rows.
+    has begun its passes over all rows, and otherwise holds what it found on the subsample.
     """
 
     candidate: Candidate
@@ -44,8 +44,8 @@ class Fit:
     parameters: FreeParameters | None = None
     trace: tuple[float, ...] = ()
     log_certainty: float = np.nan
-    search_labels: np.ndarray | None = None
-    search_objective: float = -np.inf
+    subsample_labels: np.ndarray | None = None
+    subsample_objective: float = -np.inf
     n_passes: int = 0
     seconds: float = 0.0
     log_prior: float = 0.0
@@ -87,7 +87,7 @@ class Origin(StrEnum):
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """One attempt at a candidate. To go on, it must reach `to_beat` on the search rows."""
+    """One attempt at a candidate. To go on, it must reach `to_beat` on the subsample."""
 
     candidate: Candidate
     origin: Origin = Origin.FRESH
@@ -112,10 +112,10 @@ def fit_steps(
     searches_all_rows: bool,
     resumed: Fit | None = None,
     on_step: Callable[[Fit, float], None] | None = None,
-) -> Generator[Callable[[SearchRows], Any] | Parameters, Any, Fit]:
-    """Explore on the search rows, then converge with exact passes over all rows.
+) -> Generator[Callable[[Subsample], Any] | Parameters, Any, Fit]:
+    """Explore on the subsample, then converge with exact passes over all rows.
 
-    It yields a function of the search rows and is sent its value, or yields parameters and is
+    It yields a function of the subsample and is sent its value, or yields parameters and is
     sent their statistics.
     """
     began = perf_counter()
@@ -164,30 +164,30 @@ def status_of(solution: Solution, candidate: Candidate) -> Status:
 
 
 @single_threaded()
-def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows: SearchRows) -> Fit:
+def _explore(job: Job, settings: Settings, searches_all_rows: bool, subsample: Subsample) -> Fit:
     candidate, donor = job.candidate, job.donor
     # The optimum of some rows is only near that of all, so there is no use in reaching it.
     tol = settings.tol if searches_all_rows else max(settings.tol, _SEARCH_TOLERANCE)
-    multistart = MultiStart(search_rows, candidate, replace(settings, tol=tol))
+    multistart = MultiStart(subsample, candidate, replace(settings, tol=tol))
     try:
-        if donor is None or donor.parameters is None or donor.search_labels is None:
+        if donor is None or donor.parameters is None or donor.subsample_labels is None:
             solution = multistart.best_from(job.partitions, relocate=settings.n_init > 0)
         elif job.origin is Origin.NESTED:
-            labels = fill_empty(donor.search_labels, candidate.n_clusters)
-            start = from_smaller(search_rows, candidate, donor.parameters, labels)
+            labels = fill_empty(donor.subsample_labels, candidate.n_clusters)
+            start = from_smaller(subsample, candidate, donor.parameters, labels)
             if not searches_all_rows:
-                # The donor suits all rows, which a climb on the search rows would undo.
+                # The donor suits all rows, which a climb on the subsample would undo.
                 return replace(donor, candidate=candidate, parameters=start, n_passes=0)
             solution = multistart.converge(start)
         elif job.origin is Origin.SPLIT:
-            labels = donor.search_labels
+            labels = donor.subsample_labels
             for new_label in range(donor.candidate.n_clusters, candidate.n_clusters):
-                labels = split_one(search_rows, labels, new_label)
-            start = from_partition(search_rows, candidate, fill_empty(labels, candidate.n_clusters))
+                labels = split_one(subsample, labels, new_label)
+            start = from_partition(subsample, candidate, fill_empty(labels, candidate.n_clusters))
             solution = multistart.challenge(start, job.to_beat)
         else:
-            labels = fill_empty(donor.search_labels, candidate.n_clusters)
-            start = from_neighbour(search_rows, candidate, donor.parameters, labels)
+            labels = fill_empty(donor.subsample_labels, candidate.n_clusters)
+            start = from_neighbour(subsample, candidate, donor.parameters, labels)
             solution = multistart.challenge(start, job.to_beat)
     except _NUMERICAL_ERRORS:
         return Fit(candidate, Status.FAILED, n_passes=multistart.n_passes)
@@ -196,7 +196,7 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
     parameters, labels, rows = (
         solution.parameters,
         multistart.labels(solution),
-        search_rows.everything,
+        subsample.everything,
     )
     if rows is not None and can_hold_everything(
         len(rows), rows.counts.shape[1], candidate.n_clusters
@@ -209,8 +209,8 @@ def _explore(job: Job, settings: Settings, searches_all_rows: bool, search_rows:
         solution.status,
         parameters,
         solution.trace,
-        search_labels=labels,
-        search_objective=solution.objective,
+        subsample_labels=labels,
+        subsample_objective=solution.objective,
         n_passes=multistart.n_passes,
     )
 
@@ -233,14 +233,14 @@ def add_statistics(first: Iterable[Statistics], second: Iterable[Statistics]) ->
 
 
 @single_threaded()
-def fit_here(job: Job, settings: Settings, search_rows: SearchRows, blocks: Sequence[Rows]) -> Fit:
+def fit_here(job: Job, settings: Settings, subsample: Subsample, blocks: Sequence[Rows]) -> Fit:
     """Run a job from start to end on rows that are at hand."""
 
     def answer(request: Any) -> Any:
         if not isinstance(request, Parameters):
-            return request(search_rows)
+            return request(subsample)
         return reduce(
             add_statistics, (take_statistics(rows, [request], settings) for rows in blocks)
         )[0]
 
-    return finish(fit_steps(job, settings, len(search_rows) == sum(map(len, blocks))), answer)
+    return finish(fit_steps(job, settings, len(subsample) == sum(map(len, blocks))), answer)

@@ -100,7 +100,7 @@ def _better(old: Fit, new: Fit) -> Fit:
 
 
 def _to_beat(fit: Fit) -> float:
-    return fit.search_objective + _MARGIN if fit.status.is_usable else -np.inf
+    return fit.subsample_objective + _MARGIN if fit.status.is_usable else -np.inf
 
 
 def _sharing_jobs(fits: list[Fit], n_rows: int) -> Iterable[Job]:
@@ -131,11 +131,11 @@ def _ranked_by_clusters(fits: list[Fit], n_rows: int) -> Iterable[list[Fit]]:
 
 
 def _has_partition(fit: Fit) -> bool:
-    return fit.status.is_usable and fit.search_labels is not None
+    return fit.status.is_usable and fit.subsample_labels is not None
 
 
 def _differ(donor: Fit, fit: Fit) -> bool:
-    first, second = donor.search_labels, fit.search_labels
+    first, second = donor.subsample_labels, fit.subsample_labels
     return first is None or second is None or not are_alike(first, second)
 
 

@@ -1,4 +1,4 @@
-"""One candidate's best optimum on the search rows: a race between starts, then repairs."""
+"""One candidate's best optimum on the subsample: a race between starts, then repairs."""
 
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -10,8 +10,8 @@ from mplnfa_dask.inference.one_pass.estep import CLOSE, ROUGH, Accuracy, Memory,
 from mplnfa_dask.inference.one_pass.rows import DenseRows
 from mplnfa_dask.inference.one_pass.statistics import Statistics
 from mplnfa_dask.inference.search.partitions import fill_empty, split_one
-from mplnfa_dask.inference.search.search_rows import SearchRows
 from mplnfa_dask.inference.search.starts import from_partition
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.inference.updates.loop import Iterate, Solution, Status, climb, finish
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.model.family import Candidate
@@ -30,11 +30,11 @@ _LAST: Rank = (False, -np.inf)
 class MultiStart:
     """Climbs for one candidate. Its results depend on nothing but its arguments."""
 
-    def __init__(self, search_rows: SearchRows, candidate: Candidate, settings: Settings) -> None:
-        self.search_rows, self.candidate, self.settings = search_rows, candidate, settings
-        self.method = settings.method_under(search_rows.prior if settings.has_prior else None)
-        self.n_passes, self._dense = 0, search_rows.dense
-        # One buffer serves all climbs in turn, since it is G times the size of the search rows.
+    def __init__(self, subsample: Subsample, candidate: Candidate, settings: Settings) -> None:
+        self.subsample, self.candidate, self.settings = subsample, candidate, settings
+        self.method = settings.method_under(subsample.prior if settings.has_prior else None)
+        self.n_passes, self._dense = 0, subsample.dense
+        # One buffer serves all climbs in turn, since it is G times the size of the subsample.
         self._deltas: np.ndarray | None = None
         self._memories: dict[FreeParameters, Memory] = {}
         self._latest: Iterate | None = None
@@ -69,15 +69,13 @@ class MultiStart:
     ) -> Solution:
         """Climb to the requested tolerance. `leaders` is a guess at the rows' clusters."""
         if leaders is not None:
-            memory = blank_memory(
-                self.search_rows.dense, parameters.expanded, leaders, self._deltas
-            )
+            memory = blank_memory(self.subsample.dense, parameters.expanded, leaders, self._deltas)
             self._memories[parameters] = memory
         passes = max(1, self.settings.max_iter - len(trace))
         return self._climb(parameters, trace, accuracy, self.settings.tol, passes)
 
     def converge_on(self, dense: DenseRows, parameters: FreeParameters) -> Solution:
-        """Leave the search rows for other rows, on which warm passes are still affordable."""
+        """Leave the subsample for other rows, on which warm passes are still affordable."""
         self._dense, self._deltas, self._memories, self._latest = dense, None, {}, None
         return self.converge(parameters)
 
@@ -87,7 +85,7 @@ class MultiStart:
     def _starts(self, partitions: Iterable[np.ndarray]) -> Iterator[FreeParameters]:
         for labels in partitions:
             with suppress(np.linalg.LinAlgError):
-                yield from_partition(self.search_rows, self.candidate, labels)
+                yield from_partition(self.subsample, self.candidate, labels)
 
     def _race(self, starts: Iterable[FreeParameters], to_beat: Rank) -> Solution:
         tol = max(self.settings.tol, _RACE_TOLERANCE)
@@ -127,9 +125,7 @@ class MultiStart:
 
         The outliers are how a rare group is found that no partition isolates.
         """
-        posterior = solve(
-            self.search_rows.dense, solution.parameters.expanded, Accuracy(1.0, np.inf)
-        )
+        posterior = solve(self.subsample.dense, solution.parameters.expanded, Accuracy(1.0, np.inf))
         self.n_passes += 1
         second, first = np.sort(posterior.joint, axis=0)[-2:]
         losses = np.bincount(posterior.labels, first - second, self.candidate.n_clusters)
@@ -138,10 +134,10 @@ class MultiStart:
         joint = posterior.joint.copy()
         joint[dissolved] = -np.inf
         labels = joint.argmax(axis=0)
-        candidates = [split_one(self.search_rows, labels, dissolved)]
+        candidates = [split_one(self.subsample, labels, dissolved)]
 
         # Larger counts have lower probabilities without being outliers.
-        surprise = self.search_rows.dense.constants - posterior.evidence
+        surprise = self.subsample.dense.constants - posterior.evidence
         for cluster in np.unique(posterior.labels):
             members = posterior.labels == cluster
             surprise[members] -= np.median(surprise[members])

@@ -1,4 +1,4 @@
-"""Ways to divide the search rows into G parts, as starts. They serve every K and model."""
+"""Ways to divide the subsample into G parts, as starts. They serve every K and model."""
 
 import threading
 import warnings
@@ -9,7 +9,7 @@ from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.mixture import GaussianMixture
 
-from mplnfa_dask.inference.search.search_rows import SearchRows, leading_axes
+from mplnfa_dask.inference.search.subsample import Subsample, leading_axes
 from mplnfa_dask.inference.threads import single_threaded, without_openmp
 
 # Beyond this, the leading components stand in for the log counts at a part of the cost.
@@ -30,44 +30,44 @@ def _mixture(points: np.ndarray, n_clusters: int, seed: int, covariance: str) ->
     return mixture.set_params(random_state=seed).fit_predict(points)
 
 
-def _logs(search_rows: SearchRows) -> np.ndarray:
+def _logs(subsample: Subsample) -> np.ndarray:
     return (
-        search_rows.values
-        if search_rows.values.shape[1] <= _MAX_KMEANS_FEATURES
-        else search_rows.components
+        subsample.values
+        if subsample.values.shape[1] <= _MAX_KMEANS_FEATURES
+        else subsample.components
     )
 
 
-def _whitened(search_rows: SearchRows, n_components: int | None = None) -> np.ndarray:
+def _whitened(subsample: Subsample, n_components: int | None = None) -> np.ndarray:
     """Give the components equal variance, so that strong factors do not hide the clusters."""
-    scores = search_rows.components[:, :n_components]
+    scores = subsample.components[:, :n_components]
     spread = scores.std(axis=0)
     return scores / np.maximum(spread, 1e-6 * spread.max() + 1e-100)
 
 
-_RECIPES: tuple[Callable[[SearchRows, int, int], np.ndarray], ...] = (
-    lambda search_rows, g, seed: _kmeans(_logs(search_rows), g, seed),
-    lambda search_rows, g, seed: _kmeans(_whitened(search_rows, 10), g, seed),
-    lambda search_rows, g, seed: _mixture(search_rows.components[:, :10], g, seed, "full"),
-    lambda search_rows, g, seed: _mixture(_whitened(search_rows), g, seed, "diag"),
-    lambda search_rows, g, seed: _mixture(_whitened(search_rows, 10), g, seed, "tied"),
-    lambda search_rows, g, seed: _kmeans(_whitened(search_rows, g + 1), g, seed),
+_RECIPES: tuple[Callable[[Subsample, int, int], np.ndarray], ...] = (
+    lambda subsample, g, seed: _kmeans(_logs(subsample), g, seed),
+    lambda subsample, g, seed: _kmeans(_whitened(subsample, 10), g, seed),
+    lambda subsample, g, seed: _mixture(subsample.components[:, :10], g, seed, "full"),
+    lambda subsample, g, seed: _mixture(_whitened(subsample), g, seed, "diag"),
+    lambda subsample, g, seed: _mixture(_whitened(subsample, 10), g, seed, "tied"),
+    lambda subsample, g, seed: _kmeans(_whitened(subsample, g + 1), g, seed),
 )
 
 
 @single_threaded()
-def make_partition(search_rows: SearchRows, n_clusters: int, index: int, seed: int) -> np.ndarray:
+def make_partition(subsample: Subsample, n_clusters: int, index: int, seed: int) -> np.ndarray:
     """Return start number `index`. The recipes take turns, each time with another seed."""
     if n_clusters == 1:
-        return np.zeros(len(search_rows), np.int16)
+        return np.zeros(len(subsample), np.int16)
     own_seed = int(np.random.SeedSequence([seed, n_clusters]).generate_state(index + 1)[index])
     with _WARNINGS_LOCK, without_openmp(), warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         try:
-            labels = _RECIPES[index % len(_RECIPES)](search_rows, n_clusters, own_seed)
+            labels = _RECIPES[index % len(_RECIPES)](subsample, n_clusters, own_seed)
         except (ValueError, np.linalg.LinAlgError):
             # As when many rows are equal. Any division is a start, and the others may be better.
-            labels = np.zeros(len(search_rows))
+            labels = np.zeros(len(subsample))
     return fill_empty(labels.astype(np.int16), n_clusters)
 
 
@@ -95,14 +95,14 @@ def are_alike(first: np.ndarray, second: np.ndarray) -> bool:
     return all((table.max(axis) >= _SAME * table.sum(axis)).all() for axis in (0, 1))
 
 
-def split_one(search_rows: SearchRows, labels: np.ndarray, new_label: int) -> np.ndarray:
+def split_one(subsample: Subsample, labels: np.ndarray, new_label: int) -> np.ndarray:
     """Cut in two the part that is most clearly bimodal along one of its principal axes."""
     best_gain, moved = -np.inf, np.empty(0, np.intp)
     for cluster in np.unique(labels):
         rows = np.flatnonzero(labels == cluster)
         if len(rows) < 4:
             continue
-        points = search_rows.components[rows] - search_rows.components[rows].mean(axis=0)
+        points = subsample.components[rows] - subsample.components[rows].mean(axis=0)
         for scores in (points @ leading_axes(points, min(3, points.shape[1]))).T:
             order = np.argsort(scores)
             gain, cut = _best_cut(scores[order])

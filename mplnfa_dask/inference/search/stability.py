@@ -6,7 +6,7 @@ import numpy as np
 
 from mplnfa_dask.inference.search.multistart import MultiStart
 from mplnfa_dask.inference.search.partitions import distinct, make_partition
-from mplnfa_dask.inference.search.search_rows import SearchRows
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.model.family import Candidate
@@ -23,10 +23,10 @@ def random_half(strata: np.ndarray, index: int, seed: int) -> np.ndarray:
 
 @single_threaded()
 def refit(
-    candidate: Candidate, settings: Settings, rows: np.ndarray, search_rows: SearchRows
+    candidate: Candidate, settings: Settings, rows: np.ndarray, subsample: Subsample
 ) -> np.ndarray:
     """Return the labels of a fit to `rows` from fresh starts, or −1 if there is none."""
-    half = search_rows.take(rows)
+    half = subsample.take(rows)
     if len(half) < candidate.n_clusters:
         return np.full(len(half), -1)
     indices = range(max(settings.n_init, 1))

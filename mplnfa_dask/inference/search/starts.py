@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from mplnfa_dask.inference.search.search_rows import SearchRows, leading_axes
+from mplnfa_dask.inference.search.subsample import Subsample, leading_axes
 from mplnfa_dask.model.common import CommonParameters
 from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.model.parameters import FreeParameters, Parameters
@@ -17,29 +17,27 @@ _SHRINKAGE = 0.6
 
 
 def from_partition(
-    search_rows: SearchRows, candidate: Candidate, labels: np.ndarray
+    subsample: Subsample, candidate: Candidate, labels: np.ndarray
 ) -> FreeParameters:
     """Start from the parts. Every cluster needs a row; −1 marks rows to ignore."""
     if not candidate.is_common:
-        return principal_start(search_rows, candidate, labels)
+        return principal_start(subsample, candidate, labels)
     single = principal_start(
-        search_rows, Candidate(1, candidate.n_factors, "CCU"), np.zeros(len(search_rows), int)
+        subsample, Candidate(1, candidate.n_factors, "CCU"), np.zeros(len(subsample), int)
     )
     (loadings,), scaled = single.loadings, single.loadings[0] / single.noise.T
     to_scores = scaled @ np.linalg.inv(np.eye(candidate.n_factors) + loadings.T @ scaled)
-    scores = (search_rows.values - search_rows.values.mean(axis=0)) @ to_scores
+    scores = (subsample.values - subsample.values.mean(axis=0)) @ to_scores
     return CommonParameters.around(single, scores, labels, candidate.loadings_shape(0)[0])
 
 
-def principal_start(
-    search_rows: SearchRows, candidate: Candidate, labels: np.ndarray
-) -> Parameters:
+def principal_start(subsample: Subsample, candidate: Candidate, labels: np.ndarray) -> Parameters:
     """Fit probabilistic PCA to each part, tied as the candidate's letters say."""
-    d = search_rows.values.shape[1]
+    d = subsample.values.shape[1]
     members = (labels == np.arange(candidate.n_clusters)[:, None]).astype(np.float64)
     sizes = members.sum(axis=1)
-    centres = members @ search_rows.values / sizes[:, None]
-    parts = [search_rows.values[labels == g] - centre for g, centre in enumerate(centres)]
+    centres = members @ subsample.values / sizes[:, None]
+    parts = [subsample.values[labels == g] - centre for g, centre in enumerate(centres)]
 
     groups = [np.concatenate(parts)] if candidate.shares_loadings else parts
     loadings = np.array([leading_axes(x, candidate.n_factors) / np.sqrt(len(x)) for x in groups])
@@ -51,25 +49,25 @@ def principal_start(
     noise = (sizes[:, None] * noise + borrowed * pooled) / (sizes[:, None] + borrowed)
 
     # At low counts the mean of log(y + ½) is far too high; the log of the mean rate is not.
-    rates = (members @ search_rows.dense.counts + 0.5) / (members @ search_rows.exposures)
+    rates = (members @ subsample.dense.counts + 0.5) / (members @ subsample.exposures)
     return Parameters(
         weights=sizes / sizes.sum(),
         means=np.minimum(centres, np.log(rates)),
         loadings=np.ascontiguousarray(loadings + _faint_loadings(d, candidate.n_factors)),
         noise=np.maximum(_tied(candidate, noise, pooled), _MIN_NOISE),
-        coefficients=search_rows.coefficients,
+        coefficients=subsample.coefficients,
     )
 
 
 def from_neighbour(
-    search_rows: SearchRows, candidate: Candidate, neighbour: FreeParameters, labels: np.ndarray
+    subsample: Subsample, candidate: Candidate, neighbour: FreeParameters, labels: np.ndarray
 ) -> FreeParameters:
     """Keep the clusters of a fit with the same G, and bring their covariances to `candidate`.
 
     This stays nearer to the neighbour's optimum than a start from its `labels` alone would.
     """
     if candidate.is_common:
-        return from_partition(search_rows, candidate, labels)
+        return from_partition(subsample, candidate, labels)
     fitted, k = neighbour.expanded, candidate.n_factors
     weights, loadings, noise = fitted.weights, fitted.full_loadings, fitted.full_noise
     if candidate.shares_loadings:
@@ -81,7 +79,7 @@ def from_neighbour(
     loadings = scale[:, None] * axes * lengths[:, None]
     loadings, noise = loadings[:, :, :k], noise + np.square(loadings[:, :, k:]).sum(axis=2)
     if n_further := k - loadings.shape[2]:
-        parts = [search_rows.values[labels == g] / scale for g in range(candidate.n_clusters)]
+        parts = [subsample.values[labels == g] / scale for g in range(candidate.n_clusters)]
         parts = [x - x.mean(axis=0) for x in parts]
         groups = [np.concatenate(parts)] if candidate.shares_loadings else parts
         further = [
@@ -94,7 +92,7 @@ def from_neighbour(
 
 
 def from_smaller(
-    search_rows: SearchRows, candidate: Candidate, smaller: FreeParameters, labels: np.ndarray
+    subsample: Subsample, candidate: Candidate, smaller: FreeParameters, labels: np.ndarray
 ) -> FreeParameters:
     """Write a model that `candidate` contains in that candidate's terms, with nearly the same ELBO.
 
@@ -102,7 +100,7 @@ def from_smaller(
     """
     if candidate.is_common and isinstance(smaller, CommonParameters):
         known, k = smaller.basis.shape[1], candidate.n_factors
-        further = principal_start(search_rows, Candidate(1, k, "CCU"), 0 * labels).loadings[
+        further = principal_start(subsample, Candidate(1, k, "CCU"), 0 * labels).loadings[
             0, :, known:
         ]
         scales = np.tile(np.eye(k), (candidate.loadings_shape(0)[0], 1, 1))
@@ -116,7 +114,7 @@ def from_smaller(
     loadings[:, :, :known] = smaller.loadings
     if known < candidate.n_factors:
         loadings[:, :, known:] = (
-            0.2 * principal_start(search_rows, candidate, labels).loadings[:, :, known:]
+            0.2 * principal_start(subsample, candidate, labels).loadings[:, :, known:]
         )
     noise = np.broadcast_to(smaller.noise, candidate.noise_shape(d)).copy()
     return replace(smaller, loadings=loadings, noise=noise)

@@ -60,7 +60,7 @@ def test_a_beaten_candidate_restarts_from_its_neighbour_and_keeps_the_better_fit
                 Status.CONVERGED,
                 make_case(candidate=job.candidate)[0],
                 ((again if job.donor else first)[job.candidate],),
-                search_labels=np.arange(6) % job.candidate.n_clusters,
+                subsample_labels=np.arange(6) % job.candidate.n_clusters,
             )
             for job in jobs
         ]

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
-from mplnfa_dask.inference.search.search_rows import SearchRows
 from mplnfa_dask.inference.search.starts import from_neighbour
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.model.family import MODELS, Candidate
 from tests.inference.cases import make_case
 
@@ -15,7 +15,7 @@ def covariances(parameters):
 def start_from(own, model, n_factors):
     neighbour, rows = make_case(candidate=Candidate(3, 2, own))
     candidate, labels = Candidate(3, n_factors, model), np.arange(len(rows)) % 3
-    return neighbour, from_neighbour(SearchRows.of([rows]), candidate, neighbour, labels)
+    return neighbour, from_neighbour(Subsample.of([rows]), candidate, neighbour, labels)
 
 
 @pytest.mark.parametrize("own", MODELS)

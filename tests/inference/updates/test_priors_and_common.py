@@ -6,8 +6,8 @@ from sklearn.metrics import adjusted_rand_score
 
 from mplnfa_dask import MPLNFA, InputError, MPLNFASearch, load, simulate
 from mplnfa_dask.inference.one_pass.estep import solve
-from mplnfa_dask.inference.search.search_rows import SearchRows
 from mplnfa_dask.inference.search.starts import from_partition
+from mplnfa_dask.inference.search.subsample import Subsample
 from mplnfa_dask.inference.updates.loop import Iterate, climb
 from mplnfa_dask.inference.updates.scoring import SCORING, scoring_with
 from mplnfa_dask.model.family import COMMON_MODELS, EVERY_MODEL, Candidate
@@ -43,7 +43,7 @@ def test_a_climb_ends_where_the_objective_is_flat(model, has_prior):
     candidate, rng = Candidate(2, 2, model), np.random.default_rng(0)
     truth, rows = make_case(n=200, d=7, candidate=candidate, spread=2)
     rows = replace(rows, covariates=rng.normal(size=(200, 1)))
-    sample, truth = SearchRows.of([rows]), replace(truth, coefficients=np.zeros((7, 1)))
+    sample, truth = Subsample.of([rows]), replace(truth, coefficients=np.zeros((7, 1)))
     method = scoring_with(sample.prior) if has_prior else SCORING
     start = from_partition(sample, candidate, solve(sample.dense, truth).labels)
     loop = climb(Iterate(start), method, 1e-9, 500)

@@ -7,7 +7,7 @@ from mplnfa_dask.groups import rules
 from mplnfa_dask.groups.levels import Level, choose_level
 from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.model.family import Candidate
-from mplnfa_dask.workflow.cluster_request import ClusterRequest
+from mplnfa_dask.workflow.cluster.request import ClusterRequest
 from mplnfa_dask.workflow.run import Run
 
 _ASKED = "As asked."
@@ -30,12 +30,12 @@ def explain_choices(
     if candidate.model == "common":
         model = "The clusters lie within one set of factors; BIC gives each its own covariance."
     rows = "All of them."
-    if len(run.search_positions) < run.n_rows:
+    if len(run.subsampled) < run.n_rows:
         rows = f"A random sample gives the groups and the model, which labels all {run.n_rows:,}."
     records = (
         ("normalisation", request.normalize, request.why_normalised),
         ("features", run.n_features, features),
-        ("observations", len(run.search_positions), rows),
+        ("observations", len(run.subsampled), rows),
         ("factors", candidate.n_factors, _ASKED if request.n_factors else factors),
         ("model", candidate.model, _ASKED if request.model else model),
         ("clusters", candidate.n_clusters, _why_this_level(request, levels)),

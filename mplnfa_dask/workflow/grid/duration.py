@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from mplnfa_dask.inference.search.search_rows import count_search_rows
+from mplnfa_dask.inference.search.subsample import subsample_size
 from mplnfa_dask.inference.updates.settings import Settings
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.model.family import Candidate
@@ -22,7 +22,7 @@ def expected_seconds(
     n_threads: int,
 ) -> float:
     """Guess a grid's time on a current processor. It is often out by a factor of two."""
-    size = count_search_rows(n, d, settings.sample_size)
+    size = subsample_size(n, d, settings.sample_size)
     costs = [
         1e-9 * d * (2 + candidate.n_clusters) * (3 + 0.05 * candidate.n_factors**2)
         for candidate in candidates

@@ -6,7 +6,6 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.execution.backend import Backend
@@ -18,16 +17,15 @@ from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.inference.search.fit import Fit, Job, Origin, fit_steps
 from mplnfa_dask.inference.search.grid import cost, deal, families, first_fits, fit_grid
 from mplnfa_dask.inference.search.partitions import fill_empty
-from mplnfa_dask.inference.search.search_rows import SearchRows, can_hold_everything
-from mplnfa_dask.inference.search.stability import N_HALVES, refit
+from mplnfa_dask.inference.search.stability import refit
+from mplnfa_dask.inference.search.subsample import Subsample, can_hold_everything
 from mplnfa_dask.model.family import Candidate
-from mplnfa_dask.storage.layout import variables
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.progress import Progress
-from mplnfa_dask.workflow.duration import expected_seconds, warn_of_a_long_wait
-from mplnfa_dask.workflow.grid_request import GridRequest
-from mplnfa_dask.workflow.result import build_result, label_rows, predictor_for
-from mplnfa_dask.workflow.run import Run
+from mplnfa_dask.workflow.grid.duration import expected_seconds, warn_of_a_long_wait
+from mplnfa_dask.workflow.grid.request import GridRequest
+from mplnfa_dask.workflow.result import label_rows, predictor_for
+from mplnfa_dask.workflow.run import Answer, Halves, Run
 from mplnfa_dask.workflow.selection import choose
 
 # Above this many counts, one fit takes long enough to need shared passes and its own checkpoints.
@@ -40,12 +38,8 @@ class GridRun(Run):
     def __init__(
         self, counts: Counts, request: GridRequest, backend: Backend, progress: Progress
     ) -> None:
-        candidates, n, d = (
-            request.candidates,
-            counts.shape[0],
-            min(counts.shape[1], request.top_features or np.inf),
-        )
-        sizes = n, int(d)
+        candidates, (n, d) = request.candidates, counts.shape
+        sizes = n, min(d, request.top_features or d)
         seconds = expected_seconds(
             candidates, request.settings, *sizes, counts.is_sparse, backend.n_threads
         )
@@ -54,55 +48,45 @@ class GridRun(Run):
         self._best_score = np.inf
 
     @cached_property
-    def search_rows(self) -> Blocks:
-        """One block, which is kept: the `SearchRows`."""
-        rows, positions = self.data.rows, self.search_positions
-        # Whoever sets the search rows' size wants no task to hold more.
+    def subsample(self) -> Blocks:
+        """One block, which is kept: the `Subsample`."""
+        rows, positions = self.data.rows, self.subsampled
+        # Whoever sets the subsample's size wants no task to hold more.
         is_part = self.request.settings.sample_size is None and not self._searches_all_rows
         if is_part and can_hold_everything(self.n_rows, self.n_features):
-            return rows.merge("gather", partial(SearchRows.within, positions)).keep()
-        return take_rows(rows, positions).merge("gather", SearchRows.of).keep()
+            return rows.merge("gather", partial(Subsample.within, positions)).keep()
+        return take_rows(rows, positions).merge("gather", Subsample.of).keep()
 
     @property
     def _searches_all_rows(self) -> bool:
-        return len(self.search_positions) == self.n_rows
+        return len(self.subsampled) == self.n_rows
 
     @cached_property
     def _all_rows(self) -> Blocks:
         return self.data.rows.merge("gather", list).keep()
 
-    def result(self) -> xr.Dataset:
+    def answer(self) -> Answer:
         fits = fit_grid(self.request.candidates, self.n_rows, self._run_round)
         best = choose(fits, self.request, self.n_rows)
-        predictor = predictor_for(best)
-        by_row = label_rows(self, predictor)
+        by_row = label_rows(self, predictor := predictor_for(best))
+        halves = self._refit_halves(best.candidate) if self.request.stability else None
         tree = Tree.flat(best.candidate.n_clusters)
-        result = build_result(self, predictor, by_row, best, fits, tree, by_row["labels"])
-        if not self.request.stability:
-            return result
-        return result.assign(
-            variables(
-                stability=self._stability(best.candidate, by_row["labels"][self.search_positions])
-            )
-        ).assign_attrs(
-            stability_method=(
-                f"The model {best.candidate} was fitted anew, from fresh starts, to {N_HALVES} "
-                f"random halves of {len(self.search_positions):,} observations. The "
-                "normalisation, the features, G, K and the model were held fixed."
-            )
-        )
+        return Answer(best, fits, predictor, by_row, tree, by_row["labels"], halves)
 
-    def _stability(self, candidate: Candidate, labels: np.ndarray) -> np.ndarray:
+    def _refit_halves(self, candidate: Candidate) -> Halves:
         def submit(rows: np.ndarray) -> Future:
             task = partial(refit, candidate, self.request.settings, rows)
-            return self.search_rows.submit_call("stability", task)
+            return self.subsample.submit_call("stability", task)
 
         self.progress.begin("Measuring stability")
-        n_clusters = candidate.n_clusters
-        return self.on_halves(submit, n_clusters, None).stability(labels, n_clusters)
+        method = (
+            f"The model {candidate} was fitted anew, from fresh starts, to {{}}. The "
+            "normalisation, the features, G, K and the model were held fixed."
+        )
+        return self.on_halves(submit, candidate.n_clusters, None, method)
 
     def fit_shard(self, index: int, n_shards: int) -> None:
-        """Make a share of the first fits, for `result` to find in the checkpoint."""
+        """Make a share of the first fits, for `answer` to find in the checkpoint."""
         first_fits(deal(families(self.request.candidates), n_shards)[index], self._run_round)
 
     def _run_round(self, title: str, jobs: Sequence[Job]) -> list[Fit]:
@@ -133,11 +117,11 @@ class GridRun(Run):
     def _with_partitions(self, jobs: list[Job]) -> list[Job]:
         wanted = {job.candidate.n_clusters for job in jobs if job.origin is Origin.FRESH}
         partitions = make_partitions(
-            self.search_rows, sorted(wanted, reverse=True), self.request.settings
+            self.subsample, sorted(wanted, reverse=True), self.request.settings
         )
         if self.request.initial_labels is not None:
             n_clusters = int(self.request.initial_labels.max()) + 1
-            own = fill_empty(self.request.initial_labels[self.search_positions], n_clusters)
+            own = fill_empty(self.request.initial_labels[self.subsampled], n_clusters)
             partitions[n_clusters] = [own, *partitions.get(n_clusters, [])]
         return [
             replace(job, partitions=partitions[job.candidate.n_clusters])
@@ -149,9 +133,9 @@ class GridRun(Run):
     def _execute(self, jobs: list[Job]) -> Iterator[tuple[Job, Fit]]:
         data, settings = self.data, self.request.settings
         if self._runs_whole_fits():
-            return run_as_fits(jobs, self.search_rows, self._all_rows, settings)
+            return run_as_fits(jobs, self.subsample, self._all_rows, settings)
         steps = {job: self._steps(job) for job in jobs}
-        return run_on_chunks(steps, self.search_rows, data.rows, data.is_kept, settings)
+        return run_on_chunks(steps, self.subsample, data.rows, data.is_kept, settings)
 
     def _runs_whole_fits(self) -> bool:
         if self.request.parallel == "fits" and not self.data.is_kept:

@@ -14,7 +14,7 @@ from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.preprocessing.prepare import Training
 from mplnfa_dask.storage import stages
 from mplnfa_dask.storage.checkpoint import Checkpoint
-from mplnfa_dask.workflow.cluster_request import ClusterRequest
+from mplnfa_dask.workflow.cluster.request import ClusterRequest
 
 KEEPS_FACTORS = "keeps_factors"
 """Marks an embedding whose fits have all of its factors."""

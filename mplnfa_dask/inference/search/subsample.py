@@ -15,7 +15,7 @@ _N_COMPONENTS = 30
 _MAX_WARM_BYTES = 500_000_000
 
 
-def count_search_rows(n_rows: int, n_features: int, size: int | None) -> int:
+def subsample_size(n_rows: int, n_features: int, size: int | None) -> int:
     return min(n_rows, size or min(max(_SEARCH_ENTRIES // n_features, _MIN_ROWS), _MAX_ROWS))
 
 
@@ -26,7 +26,7 @@ def can_hold_everything(n_rows: int, n_features: int, n_clusters: int = 1) -> bo
 
 def choose_rows(n_rows: int, n_features: int, size: int | None, seed: int) -> np.ndarray:
     """Draw sorted row numbers, which depend on n and the seed, and not on the chunks."""
-    size = count_search_rows(n_rows, n_features, size)
+    size = subsample_size(n_rows, n_features, size)
     if size == n_rows:
         return np.arange(n_rows)
     return np.sort(np.random.default_rng(seed).choice(n_rows, size, replace=False, shuffle=False))
@@ -49,7 +49,7 @@ def leading_axes(centred: np.ndarray, rank: int, n_iterations: int = 2) -> np.nd
 
 
 @dataclass(frozen=True, eq=False)
-class SearchRows:
+class Subsample:
     """Dense rows, with a Gaussian-like view of them for starts.
 
     Attributes
@@ -59,7 +59,7 @@ class SearchRows:
     coefficients : ndarray of shape (d, p)
         Those effects, by least squares.
     everything : Rows, or None
-        All rows, if they are more than the search rows but few enough to be held with them.
+        All rows, if they are more than the subsample but few enough to be held with them.
     """
 
     dense: DenseRows
@@ -69,7 +69,7 @@ class SearchRows:
 
     @classmethod
     @single_threaded()
-    def of(cls, parts: list[Rows]) -> "SearchRows":
+    def of(cls, parts: list[Rows]) -> "Subsample":
         dense = concatenate(parts).dense()
         # In place, since these are the largest thing that a worker holds.
         values = np.log(dense.counts + 0.5)
@@ -88,17 +88,13 @@ class SearchRows:
         return cls(dense, values, coefficients)
 
     @classmethod
-    def within(cls, numbers: np.ndarray, parts: list[Rows]) -> "SearchRows":
+    def within(cls, numbers: np.ndarray, parts: list[Rows]) -> "Subsample":
         """Take the rows with the given `numbers`, and keep all beside them."""
         everything = concatenate(parts)
         return replace(cls.of([everything.take(numbers)]), everything=everything)
 
-    def take(self, rows: np.ndarray) -> "SearchRows":
-        return SearchRows(self.dense.take(rows), self.values[rows], self.coefficients)
-
-    def without_labels(self) -> "SearchRows":
-        is_free = self.dense.known is None
-        return self if is_free else replace(self, dense=replace(self.dense, known=None))
+    def take(self, rows: np.ndarray) -> "Subsample":
+        return Subsample(self.dense.take(rows), self.values[rows], self.coefficients)
 
     def __len__(self) -> int:
         return len(self.dense)

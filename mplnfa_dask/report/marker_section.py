@@ -9,7 +9,7 @@ from mplnfa_dask import plots
 from mplnfa_dask.plots import effects
 from mplnfa_dask.plots.dots import dotted_features
 from mplnfa_dask.report.figures import draw
-from mplnfa_dask.storage.markers import markers_of
+from mplnfa_dask.storage.marker_table import markers_of
 
 _N_TABLED, _MAX_DOTTED_EACH, _MAX_DOTTED = 10, 8, 50
 _MAX_BAR_PLOTS = 30

@@ -60,7 +60,7 @@ def _search(run: Run, samples: dict[int, np.ndarray], title: str) -> dict[int, S
     if samples:
         costs = [len(samples[node]) for node in pending]
         run.progress.begin(title, costs, n_reused=len(samples) - len(pending))
-    task = partial(split_node, run.data.recipe.coding.n_levels, run.request.settings.seed)
+    task = partial(split_node, run.data.recipe.coding.n_categories, run.request.settings.seed)
     arrivals = Arrivals()
     with run.backend.span("tree"):
         gathered = gather_samples(run.data.input_rows, [samples[node] for node in pending])

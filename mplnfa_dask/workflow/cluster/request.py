@@ -20,6 +20,7 @@ from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
 from mplnfa_dask.preprocessing.offsets import Offsets
 from mplnfa_dask.preprocessing.per_row import MATCHED
 from mplnfa_dask.storage.study import same_within
+from mplnfa_dask.study.columns import named_or_given
 from mplnfa_dask.support.arguments import one_of
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.ordering import natural_key
@@ -80,7 +81,7 @@ class ClusterRequest(Request):
         }
         n, d = counts.shape[0], min(counts.shape[1], given["top_features"] or N_FEATURES)
         size = given["sample_size"] or int(np.clip(_SEARCH_ENTRIES // d, _MIN_ROWS, _MAX_ROWS))
-        known, names = _read_known(known_labels, counts.observations)
+        known, names = _read_known(known_labels, counts)
         n_clusters = given["n_clusters"] or len(names) or None
         if n_clusters and n_clusters < len(names):
             raise InputError(
@@ -88,8 +89,9 @@ class ClusterRequest(Request):
                 f"{len(names)} labels. Ask for at least as many, or leave it out."
             )
         check_sizes(n_clusters or 1, given["n_factors"] or 1, n, d, size)
+        log_offset = named_or_given(counts, log_offset, "log_offset")
         normalize, reason = _normalisation(given, counts, log_offset)
-        covariates = None if covariates is None else _as_meant(covariates, counts.observations)
+        covariates = None if covariates is None else _as_meant(covariates, counts)
         return cls(
             estimator="AutoMPLNFA",
             settings=Settings(
@@ -164,8 +166,8 @@ def _normalisation(given: dict[str, Any], counts: Counts, log_offset: Any) -> tu
     return "total", "Libraries differ in depth, and their totals measure it however many zeros."
 
 
-def _as_meant(covariates: Any, observations: pd.Index) -> pd.DataFrame:
-    table = read_covariates(covariates, observations)
+def _as_meant(covariates: Any, counts: Counts) -> pd.DataFrame:
+    table = read_covariates(named_or_given(counts, covariates, "covariates"), counts.observations)
     if numbered := numbered_groups(table):
         warn(
             f"The numbers in {first_few(numbered)} were taken as categories, as --categorical (the "
@@ -183,7 +185,7 @@ def _read_samples(given: Any, counts: Counts) -> pd.Categorical | None:
     if given is None and counts.sources is None:
         return None
     values = counts.sources if given is None else given
-    column = one_column(values, counts.observations, "sample_column")
+    column = one_column(values, counts, "sample_column")
     if (is_missing := column.isna().to_numpy()).any():
         raise InputError(
             f"sample_column (--sample-column) is missing for "
@@ -194,10 +196,10 @@ def _read_samples(given: Any, counts: Counts) -> pd.Categorical | None:
     return pd.Categorical(texts[codes], sorted(set(texts), key=natural_key))
 
 
-def _read_known(labels: Any, observations: pd.Index) -> tuple[np.ndarray | None, tuple[str, ...]]:
+def _read_known(labels: Any, counts: Counts) -> tuple[np.ndarray | None, tuple[str, ...]]:
     if labels is None:
         return None, ()
-    column = one_column(labels, observations, "known_labels").astype(object)
+    column = one_column(labels, counts, "known_labels").astype(object)
     codes, found = pd.factorize(column)
     # Whole numbers turn into floats beside missing values, and scikit-learn writes −1 for those.
     texts = [str(int(x) if isinstance(x, float) and x.is_integer() else x) for x in found]

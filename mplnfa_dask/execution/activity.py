@@ -9,7 +9,7 @@ from mplnfa_dask.errors import first_few
 from mplnfa_dask.execution.waiting import Activity
 
 
-def survey(keys: Sequence[Key], dask_scheduler: Any) -> Activity:
+def find_activity(keys: Sequence[Key], dask_scheduler: Any) -> Activity:
     """Run on the scheduler, and look at `keys` and all that they still need."""
     stack = [dask_scheduler.tasks[key] for key in keys if key in dask_scheduler.tasks]
     unfinished = set()

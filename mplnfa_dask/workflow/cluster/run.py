@@ -1,7 +1,7 @@
 """The run behind `AutoMPLNFA`: the flat clusters, a model of them, and the tree below them."""
 
 import json
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -27,7 +27,6 @@ from mplnfa_dask.groups.model import (
 from mplnfa_dask.inference.one_pass.rows import Rows, concatenate
 from mplnfa_dask.inference.prediction.predictor import Predictor
 from mplnfa_dask.inference.search.fit import Fit, Job
-from mplnfa_dask.inference.search.stability import N_HALVES
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.preprocessing.fingerprint import digest
@@ -38,13 +37,13 @@ from mplnfa_dask.storage.study import with_study
 from mplnfa_dask.storage.tree import with_tree
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.support.progress import Progress
-from mplnfa_dask.workflow.choices import explain_choices
-from mplnfa_dask.workflow.cluster_request import ClusterRequest
-from mplnfa_dask.workflow.format_two import KEEPS_FACTORS, FormatTwo
-from mplnfa_dask.workflow.result import build_result, label_rows, predictor_for
-from mplnfa_dask.workflow.run import Run
-from mplnfa_dask.workflow.study import confounding, sum_counts
-from mplnfa_dask.workflow.subclusters import grow_tree
+from mplnfa_dask.workflow.cluster.choices import explain_choices
+from mplnfa_dask.workflow.cluster.format_two import KEEPS_FACTORS, FormatTwo
+from mplnfa_dask.workflow.cluster.request import ClusterRequest
+from mplnfa_dask.workflow.cluster.study import confounding, sum_counts
+from mplnfa_dask.workflow.cluster.subclusters import grow_tree
+from mplnfa_dask.workflow.result import label_rows, predictor_for
+from mplnfa_dask.workflow.run import Answer, Halves, Run
 
 # Of each known label, at least this many rows join the search.
 _KNOWN_ROWS_PER_LABEL = 100
@@ -80,47 +79,25 @@ class ClusterRun(Run):
             rng = np.random.default_rng(request.settings.seed)
             members = (np.flatnonzero(known == code) for code in range(len(request.known_names)))
             extra = [rng.permutation(rows)[:_KNOWN_ROWS_PER_LABEL] for rows in members]
-            self.search_positions = np.union1d(self.search_positions, np.concatenate(extra))
+            self.subsampled = np.union1d(self.subsampled, np.concatenate(extra))
 
-    def result(self) -> xr.Dataset:
-        request = self.request
+    def answer(self) -> Answer:
         embedding, levels, level = self._find_clusters()
         self.data = self.data.narrowed(embedding.features)
         placed, fit, halves = self._fit_counts(embedding, levels, level)
-        del self._sample
+        del self._subsample
         predictor, by_row = self._label(placed, fit, levels.index(level))
         labels, fit = by_row["labels"], self._on_all_rows(fit, by_row)
-        tree, leaves = grow_tree(self, labels, level.n_clusters, request.max_depth)
+        tree, leaves = grow_tree(self, labels, level.n_clusters, self.request.max_depth)
 
-        points = placed.scores @ placed.axes
-        result = build_result(self, predictor, by_row, fit, [fit], tree, leaves, points)
-        result = with_tree(result, tree, leaves)
-        if request.samples is not None:
-            sums = sum_counts(self.data, request.samples, labels, level.n_clusters)
-            result = with_study(result, request.samples, sums)
-        names = [*request.known_names, *self._further_names(level.n_clusters)]
         choices = explain_choices(self, fit.candidate, count_signal(level, embedding), levels, tree)
-        more = layout.variables(
-            level_gain=[other.value - levels[0].value for other in levels],
-            level_score=[other.modularity for other in levels],
-            level_is_separate=[other.is_separate for other in levels],
-            stability=halves.stability(labels[self.search_positions], level.n_clusters),
-            cluster_names=np.array(names, object) if request.known_names else None,
-        )
-        return (
-            result.assign(more)
-            .assign_coords(level=[other.n_clusters for other in levels])
-            .assign_attrs(
-                choices=json.dumps(choices),
-                chosen_level=level.n_clusters,
-                warnings=[*result.attrs["warnings"], *self._cautions(labels, names)],
-                stability_method=(
-                    f"The search for {level.n_clusters} clusters was repeated from the start on "
-                    f"{N_HALVES} random halves of {len(self.search_positions):,} observations. The "
-                    "normalisation, features, embedding and any known labels were held fixed."
-                ),
-            )
-        )
+        further = with_tree(self._describe(levels, level, labels), tree, leaves)
+        further.attrs["choices"] = json.dumps(choices)
+        if (samples := self.request.samples) is not None:
+            sums = sum_counts(self.data, samples, labels, level.n_clusters)
+            further = with_study(further, samples, sums)
+        points = placed.scores @ placed.axes
+        return Answer(fit, [fit], predictor, by_row, tree, leaves, halves, points, further)
 
     def identity_in(self, format_version: int) -> str:
         if format_version != 2 or self.request.max_depth or self.request.samples is not None:
@@ -135,17 +112,17 @@ class ClusterRun(Run):
 
     def _find_clusters(self) -> tuple[Embedding, list[Level], Level]:
         """Return the embedding, the levels that a result keeps, and the chosen one."""
-        request, n_levels = self.request, self.data.recipe.coding.n_levels
+        request, n_categories = self.request, self.data.recipe.coding.n_categories
         max_factors = request.n_factors or search.most_factors(
-            len(self.search_positions), request.n_features, rules.MAX_FACTORS
+            len(self.subsampled), request.n_features, rules.MAX_FACTORS
         )
-        embed = partial(search.embed_sample, n_levels, request.n_features, max_factors)
+        embed = partial(search.embed_sample, n_categories, request.n_features, max_factors)
         task = partial(embed, request.n_factors is None)
         arrays = self._stage("embedding", "Fitting one factor model", task, stages.of_embedding)
         embedding, self._keeps_factors = stages.to_embedding(arrays), KEEPS_FACTORS in arrays
 
         def levels_up_to(at_least: int) -> list[Level]:
-            task = partial(search.find_levels, n_levels, embedding, at_least)
+            task = partial(search.find_levels, n_categories, embedding, at_least)
             title = "Finding the groups at every level"
             return stages.to_levels(
                 self._stage(f"levels-{at_least}", title, task, stages.of_levels)
@@ -165,26 +142,26 @@ class ClusterRun(Run):
         return embedding, [x for x in levels if x.n_clusters <= top], by_size.get(wanted, best)
 
     def _stage(self, name: str, title: str, task: Callable, to_arrays: Callable) -> dict:
-        """Run a task on the sample, unless its outcome is remembered."""
+        """Run a task on the subsample, unless its outcome is remembered."""
         if arrays := self.recall(name):
             if self.checkpoint:
                 self.progress.say(f"Taken from the checkpoint: the {name.partition('-')[0]}")
             return arrays
         self.progress.begin(title)
         label = name.partition("-")[0]
-        return self.remember(name, to_arrays(self._sample.submit_call(label, task).result()))
+        return self.remember(name, to_arrays(self._subsample.submit_call(label, task).result()))
 
     @cached_property
-    def _sample(self) -> Blocks:
-        """One block, which is kept: the sample's `Rows`, with all features."""
-        known, positions = self.request.known, self.search_positions
+    def _subsample(self) -> Blocks:
+        """One block, which is kept: the subsample's `Rows`, with all features."""
+        known, positions = self.request.known, self.subsampled
         join = partial(_joined, None if known is None else known[positions])
-        return take_rows(self.data.input_rows, positions).merge("sample", join).keep()
+        return take_rows(self.data.input_rows, positions).merge("subsample", join).keep()
 
     def _fit_counts(
         self, embedding: Embedding, levels: list[Level], level: Level
-    ) -> tuple[Placed, Fit, Any]:
-        """Fit the level's model on one worker, while the others search halves of the sample."""
+    ) -> tuple[Placed, Fit, Halves]:
+        """Fit the level's model on one worker, while the others search halves of the subsample."""
         request, n_clusters, k = self.request, level.n_clusters, embedding.model.n_factors
         if not (request.n_factors or self._keeps_factors):
             k = factors_for(level, embedding)
@@ -194,9 +171,9 @@ class ClusterRun(Run):
         )
         self.progress.begin(f"Fitting {job.candidate}, and measuring its stability")
 
-        sample = self._sample.map("sample", Rows.of_features, embedding.features).keep()
+        sample = self._subsample.map("subsample", Rows.of_features, embedding.features).keep()
         placing = sample.submit_call("place", partial(place, embedding.model, k, levels))
-        known = None if request.known is None else request.known[self.search_positions]
+        known = None if request.known is None else request.known[self.subsampled]
         fit = dict(self.checkpoint.finished([job])).get(job) if self.checkpoint else None
         placed, fitting = placing.result(), None
         if fit is None:
@@ -211,7 +188,11 @@ class ClusterRun(Run):
             task = partial(search.find_again, n_clusters, points[rows], doubted, own)
             return self.backend.call("stability", task)
 
-        halves = self.on_halves(search_half, n_clusters, known)
+        method = (
+            f"The search for {n_clusters} clusters was repeated from the start on {{}}. The "
+            "normalisation, features, embedding and any known labels were held fixed."
+        )
+        halves = self.on_halves(search_half, n_clusters, known, method)
         if fitting is not None:
             fit = fitting.result()
             if self.checkpoint:
@@ -224,7 +205,7 @@ class ClusterRun(Run):
 
     def _label(self, placed: Placed, fit: Fit, level: int) -> tuple[Predictor, dict[str, Any]]:
         """Label all rows. A cluster that the model would leave empty keeps its sampled rows."""
-        assert fit.parameters is not None and fit.search_labels is not None
+        assert fit.parameters is not None and fit.subsample_labels is not None
         order = cluster_order(fit.parameters.weights, len(self.request.known_names))
         predictor = replace(
             predictor_for(fit, order),
@@ -233,14 +214,14 @@ class ClusterRun(Run):
             classifiers=placed.classifiers,
             guesser=placed.classifiers[level][order],
         )
-        known, found = self.request.known, np.argsort(order)[fit.search_labels]
+        known, found = self.request.known, np.argsort(order)[fit.subsample_labels]
         while True:
             by_row = label_rows(self, predictor, known)
             is_lost = np.bincount(by_row["labels"], minlength=len(order))[found] == 0
             if not is_lost.any():
                 break
             known = np.full(self.n_rows, -1, np.int16) if known is None else known.copy()
-            known[self.search_positions[is_lost]] = found[is_lost]
+            known[self.subsampled[is_lost]] = found[is_lost]
         if (given := self.request.known) is not None:
             by_row["levels"][given >= 0] = given[given >= 0, None]
         by_row["levels"][:, level] = by_row["labels"]
@@ -249,27 +230,33 @@ class ClusterRun(Run):
     def _on_all_rows(self, fit: Fit, by_row: dict[str, np.ndarray]) -> Fit:
         """End the trace with the exact objective of all rows."""
         objective = float(by_row["evidence"].sum()) + fit.log_prior
-        is_comparable = len(self.search_positions) == self.n_rows and self.request.known is None
+        is_comparable = len(self.subsampled) == self.n_rows and self.request.known is None
         earlier = [value for value in fit.trace[:-1] if is_comparable and value < objective]
         log_certainty = float(np.log(by_row["probability"], dtype=np.float64).sum())
         return replace(fit, trace=(*earlier, objective), log_certainty=log_certainty)
 
-    def _cautions(self, labels: np.ndarray, names: list[str]) -> Iterator[str]:
+    def _describe(self, levels: list[Level], chosen: Level, labels: np.ndarray) -> xr.Dataset:
+        """Lay out the levels, the clusters' names and any doubts."""
+        names = list(known := self.request.known_names)
+        for name in map(str, range(len(known), chosen.n_clusters)):
+            while name in known:
+                name += " (new)"
+            names.append(name)
+        warnings = list(confounding(self.data, labels, names))
         if self.n_rows < rules.FEW_ROWS and not self.request.n_clusters:
-            yield (
+            warnings.append(
                 f"So few observations ({self.n_rows}) cannot settle the number of clusters: chance "
                 "can make groups, and weak ones are missed. If you know it, give n_clusters "
                 "(--clusters)."
             )
-        yield from confounding(self.data, labels, names)
-
-    def _further_names(self, n_clusters: int) -> Iterator[str]:
-        """Name the clusters without a label by their number, unless a label is spelt so."""
-        for number in range(len(self.request.known_names), n_clusters):
-            name = str(number)
-            while name in self.request.known_names:
-                name += " (new)"
-            yield name
+        found = layout.variables(
+            level_gain=[level.value - levels[0].value for level in levels],
+            level_score=[level.modularity for level in levels],
+            level_is_separate=[level.is_separate for level in levels],
+            cluster_names=np.array(names, object) if known else None,
+        )
+        attrs = {"chosen_level": chosen.n_clusters, "warnings": warnings}
+        return xr.Dataset(found, {"level": [level.n_clusters for level in levels]}, attrs)
 
 
 def _joined(known: np.ndarray | None, parts: list[Rows]) -> Rows:

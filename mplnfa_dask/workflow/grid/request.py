@@ -9,10 +9,14 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from mplnfa_dask.errors import InputError
+from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.inference.updates.settings import Settings
+from mplnfa_dask.io.names import warn
+from mplnfa_dask.io.tables.frames import as_pandas
 from mplnfa_dask.model.criteria import CRITERIA
 from mplnfa_dask.model.family import COMMON_MODELS, EVERY_MODEL, MODELS, Candidate
+from mplnfa_dask.preprocessing.categories import numbered_groups
+from mplnfa_dask.study.columns import named_or_given
 from mplnfa_dask.support.arguments import one_of, whole_number
 from mplnfa_dask.support.counts import Counts
 from mplnfa_dask.workflow.request import CHECKS, Request, check_sizes, one_column
@@ -63,6 +67,7 @@ class GridRequest(Request):
             is_common = not COMMON_MODELS.keys().isdisjoint(models)
             extras = {"covariates": covariates is not None, "priors": checked["prior"]}
             _check_aecm(clusters[-1], d, extras | {"common models": is_common})
+        _warn_of_numbered_groups(covariates := named_or_given(counts, covariates, "covariates"))
         in_order = ("method", "tol", "max_iter", "n_init", "sample_size", "random_state", "prior")
         return cls(
             candidates=tuple(
@@ -77,11 +82,9 @@ class GridRequest(Request):
             parallel=checked["parallel"],
             stability=checked["stability"],
             stored=checked,
-            log_offset=log_offset,
+            log_offset=named_or_given(counts, log_offset, "log_offset"),
             covariates=covariates,
-            initial_labels=_read_labels(
-                initial_labels, counts.observations, clusters, checked["n_init"]
-            ),
+            initial_labels=_read_labels(initial_labels, counts, clusters, checked["n_init"]),
         )
 
     @property
@@ -92,6 +95,19 @@ class GridRequest(Request):
     def answer_key(self) -> tuple:
         candidates = [astuple(candidate) for candidate in self.candidates]
         return candidates, self.criterion, *(["stability"] * self.stability)
+
+
+def _warn_of_numbered_groups(covariates: Any) -> None:
+    """Point out batches that are numbers, which the paper's estimators take as they are given."""
+    columns = covariates.to_frame() if isinstance(covariates, pd.Series) else covariates
+    if isinstance(columns, dict):
+        columns = pd.DataFrame({name: pd.Series(values) for name, values in columns.items()})
+    table = as_pandas(columns)
+    if table is not None and table.columns.is_unique and (numbered := numbered_groups(table)):
+        warn(
+            f"The numbers in {first_few(numbered)} are fitted as a straight line. If they name "
+            'categories, say so with --categorical (the dtype "category" in Python).'
+        )
 
 
 def _is(value: Any, word: str) -> bool:
@@ -129,11 +145,11 @@ def _check_aecm(n_clusters: int, d: int, uses: dict[str, bool]) -> None:
 
 
 def _read_labels(
-    labels: Any, observations: pd.Index, cluster_counts: list[int], n_init: int
+    labels: Any, counts: Counts, cluster_counts: list[int], n_init: int
 ) -> np.ndarray | None:
     codes, n_groups = None, 1
     if labels is not None:
-        codes, groups = pd.factorize(one_column(labels, observations, "initial_labels"))
+        codes, groups = pd.factorize(one_column(labels, counts, "initial_labels"))
         n_groups = len(groups)
         if n_groups not in cluster_counts:
             raise InputError(

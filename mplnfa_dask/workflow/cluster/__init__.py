@@ -1,0 +1,1 @@
+"""What only ``mplnfa cluster`` does: it runs the search of `groups` across the workers."""

@@ -1,0 +1,1 @@
+"""What only ``mplnfa fit`` does: it runs a grid of candidates across the workers."""

@@ -32,7 +32,6 @@ class Off(NamedTuple):
 
 
 RULES = {
-    "a level's own gain": Off("levels.gains_enough", lambda *_: True, LEVELS),
     "the test of pairs": Off("levels.pairs_alike", lambda *_: [], LEVELS),
     "isolated groups": Off("rules.SLIGHT_LOSS", -1, LEVELS),
     "rising resolution": Off("rules.GROUPS_PER_RESOLUTION", np.inf, LEVELS),
@@ -41,6 +40,7 @@ RULES = {
     "a second look": Off("rules.HINT_GAIN", np.inf, NODES),
     "doubt of few witnesses": Off("rules.DOUBT", 0, NODES),
     "own responses": Off("rules.OWN_RESPONSE", 0, EMBEDDING, True),
+    "no part that is a batch": Off("rules.BATCH_SHARE", 1, NODES, True),
     "the price of effects": Off("rules.EFFECT_PRICE", 0, EMBEDDING, True),
     "alignment": Off("alignment._shift_within", lambda *_: 0 * _[1].sums(_[0]), EMBEDDING, True),
     "compression": Off("rules.TRAIL_POWER", 0, LEVELS + NODES),

@@ -13,7 +13,6 @@ from mplnfa_dask.groups.separation import (
     by_chance,
     count_isolated,
     entropy,
-    gains_enough,
     pairs_alike,
 )
 
@@ -58,17 +57,11 @@ def judge(
     neighbours, levels = Neighbours(compressed(embedding.points)), list[Level]()
     by_size = {labels.max(): labels for labels in (*partitions, replicates) if labels is not None}
     for _, labels in sorted(by_size.items()):
-        mixture, below = points.fit(labels), [level for level in levels if level.is_separate]
-        value = mixture.value
-        # Slices of one Gaussian can pass in pairs, but together they gain nothing.
-        is_gain = not below or gains_enough(
-            value - below[-1].value, labels, below[-1].labels, embedding.points.shape[1]
-        )
-        are_replicates = labels is replicates
-        is_separate = is_gain and not any(pairs_alike(embedding.blurred, labels, n_known))
+        mixture, are_replicates = points.fit(labels), labels is replicates
+        is_separate = are_replicates or not any(pairs_alike(embedding.blurred, labels, n_known))
         labels = np.argsort(cluster_order(np.bincount(labels), n_known)).astype(np.int16)[labels]
-        verdicts = is_separate or are_replicates, count_isolated(mixture), are_replicates
-        levels.append(Level(labels, value, neighbours.modularity(labels), *verdicts))
+        verdicts = is_separate, count_isolated(mixture), are_replicates
+        levels.append(Level(labels, mixture.value, neighbours.modularity(labels), *verdicts))
     return levels
 
 

@@ -52,6 +52,8 @@ HINT_GAIN, HINT_FEATURES = 5.0, 100
 # Covariates.
 CATEGORY_RIDGE = 5.0
 """Where no variance is estimated, a category's shift is drawn to 0 as if by this many rows."""
+BATCH_SHARE = 0.85
+"""A part is a batch if a covariate explains so much of who is in it."""
 EFFECT_PRICE = 0.25
 """For each row and log of an effect's size. A large enough effect lays any type on another."""
 OWN_RESPONSE = 0.5

@@ -89,7 +89,7 @@ def split_node(n_categories: Sequence[int], seed: int, rows: Rows) -> Split | No
         axes = np.multiply(*axes_of(embedding.model, narrow))
         points = [scores[side] @ axes for side in (proposers, witnesses)]
         proposals = propose(points[0], _most_pieces(len(proposers), rules.NODE_PIECES))
-        parts, gaps = confirm([*proposals, *hints], *points)
+        parts, gaps = confirm([*proposals, *hints], design, *points)
         if len(gaps) > 1:
             return split_of(embedding, axes, scores[proposers], parts, gaps, scores[witnesses])
         # A faint group differs in so few features that the others blur it.

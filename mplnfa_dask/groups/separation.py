@@ -81,12 +81,6 @@ def count_isolated(mixture: Mixture) -> int:
     return int((is_alone & (np.bincount(mixture.labels) >= rules.ROWS_PER_PIECE)).sum())
 
 
-def gains_enough(gain: float, finer: np.ndarray, coarser: np.ndarray, k: int) -> bool:
-    """Ask of a whole partition's gain for each row what is asked of a pair's."""
-    price = (k + 1) * int(finer.max() - coarser.max()) / len(finer)
-    return gain > price + rules.LEAST_GAIN * (entropy(finer) - entropy(coarser))
-
-
 def gain_of_two(first: np.ndarray, second: np.ndarray) -> float:
     """Return the log-likelihood that two Gaussians, one on each sample, gain over one."""
     both = np.concatenate([first, second])

@@ -1,12 +1,13 @@
 """A node's division into parts, and its confirmation by rows that had no say in it."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from mplnfa_dask.groups import rules
+from mplnfa_dask.groups.design import Covariate, membership
 from mplnfa_dask.groups.embedding import Embedding
 from mplnfa_dask.groups.mixture import Points, centres_of, log_joint, propose
 from mplnfa_dask.inference.one_pass.estep import ROUGH, solve
@@ -80,12 +81,27 @@ def scores_of(rows: Rows, model: Parameters) -> np.ndarray:
 
 
 def confirm(
-    proposals: Iterable[np.ndarray], proposers: np.ndarray, witnesses: np.ndarray
+    proposals: Iterable[np.ndarray],
+    design: Sequence[Covariate],
+    proposers: np.ndarray,
+    witnesses: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the most parts that the witnesses confirm in any proposal, as `_joined` does."""
     verdicts = (_joined(pieces, proposers, witnesses) for pieces in proposals)
-    verdicts = (verdict for verdict in verdicts if len(verdict[1]) <= rules.MAX_PARTS)
+    verdicts = (x for x in verdicts if len(x[1]) <= rules.MAX_PARTS and not _is_batch(x[0], design))
     return max(verdicts, key=lambda verdict: (len(verdict[1]), verdict[1].min()))
+
+
+def _is_batch(parts: np.ndarray, design: Sequence[Covariate]) -> bool:
+    """Tell whether some part is just whole batches. A small one keeps some of its effect."""
+    members = membership(parts).toarray()
+    for covariate in design:
+        # Where most batches have a row or two, any part consists of whole ones.
+        if 1 < len(np.unique(covariate.categories)) < len(parts) / 2:
+            mixed = (members - centres_of(members, covariate.categories)[covariate.categories]) ** 2
+            if (mixed.mean(axis=0) < (1 - rules.BATCH_SHARE) * members.var(axis=0)).any():
+                return True
+    return False
 
 
 def _joined(

@@ -31,11 +31,13 @@ def test_hundreds_of_donors_are_adjusted_for_and_small_ones_are_shrunk():
 
 
 @pytest.mark.parametrize("shares", [(0.95, 0.05, 0.95, 0.05, 0.5), (1, 0, 0.5, 0.5, 0.5)])
-def test_types_in_unequal_shares_or_in_one_sample_survive(shares):
+@pytest.mark.parametrize("spread", [0.2, 0.4])
+def test_types_in_unequal_shares_or_in_one_sample_survive(shares, spread):
     types = np.arange(800) % 5
     batches = (np.random.default_rng(1).random(800) < np.array(shares)[types]).astype(int)
-    fit = AutoMPLNFA().fit(draw(types, batches), covariates={"sample": batches.astype(str)})
+    fit = AutoMPLNFA().fit(draw(types, batches, spread), covariates={"sample": batches.astype(str)})
     assert ari(types, fit.labels_) > 0.99
+    assert len(fit.tree_) == 5
 
 
 def test_a_covariate_that_is_the_type_is_named():
@@ -60,9 +62,7 @@ def test_composition_and_pseudobulk_are_the_sums_by_sample_and_cluster(tmp_path,
     types, names = np.arange(300) % 3, np.array(["<b>s1", "s2", "s10", "=s3"])
     samples = np.where(types == 2, 0, np.arange(300) // 3 % 4)
     counts = pd.DataFrame(draw(types, 0 * types)).rename("c{}".format).add_prefix("g")
-    obs = pd.DataFrame(
-        {"who": names[samples], "ill": np.where(samples < 2, "y", "n")}, counts.index
-    )
+    obs = pd.DataFrame({"who": names[samples], "ill": 1 * (samples < 2)}, counts.index)
     with anndata.settings.override(allow_write_nullable_strings=True):
         anndata.AnnData(counts, obs).write_h5ad("cells.h5ad")
     command = "cluster cells.h5ad --sample-column who --out out --workers 0"

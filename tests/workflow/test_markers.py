@@ -10,6 +10,7 @@ import xarray as xr
 from mplnfa_dask import MPLNFA, load
 from mplnfa_dask.cli import main
 from mplnfa_dask.execution.backend import open_backend
+from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.preprocessing.prepare import prepare_training
 from mplnfa_dask.storage.marker_table import markers_of
@@ -21,7 +22,7 @@ def markers(counts, labels, n_clusters, offsets=None, covariates=None, normalize
         data = prepare_training(
             read_counts(counts), backend, offsets, covariates, normalize, "observation", 3
         )
-        found = find_markers(data, np.asarray(labels), n_clusters)
+        found = find_markers(data, np.asarray(labels), Tree.flat(n_clusters))
     return markers_of(xr.Dataset(found)).set_index(["cluster", "feature"]).sort_index()
 
 

@@ -163,7 +163,9 @@ def _parse(lines: Iterator[str], location: Location, of_counts: bool) -> Table:
     # Where a point may group thousands, pandas must not take 1.000 for 1.
     n_text = _NAME_COLUMNS if of_counts and "." not in marks else width
     as_text = {j for j, heading in enumerate(head.header or ()) if heads_names(heading)}
-    body = _read_body(stream, location, delimiter, width, as_text | {*range(n_text)})
+    body = pd.DataFrame([[""] * width], dtype=object)[:0]  # read_csv is slow to find no rows.
+    if len(first) >= HEAD_ROWS or any(map(str.strip, first[skipped:])):
+        body = _read_body(stream, location, delimiter, width, as_text | {*range(n_text)})
     return tidy_table(str(location), head, body, marks, of_counts)
 
 
@@ -197,8 +199,7 @@ def _read_body(
     stream: _LineStream, location: Location, delimiter: str, width: int, as_text: set[int]
 ) -> pd.DataFrame:
     limits.check_size(f"The header of {location}", width, limits.MAX_FEATURES, "columns")
-    pieces, n_cells = [], 0
-    missing = sorted(MISSING)
+    pieces, n_cells, missing = [], 0, sorted(MISSING)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("error", pd.errors.ParserWarning)

@@ -35,6 +35,9 @@ def truth(tmp_path, monkeypatch):
     with anndata.settings.override(allow_write_nullable_strings=True):
         cells.write_h5ad("cells.h5ad")
         cells[::2].copy().write_h5ad("new_cells.h5ad")
+        Path("runs").mkdir()
+        for half in (0, 1):
+            cells[half::2].copy().write_h5ad(f"runs/donor{half}.h5ad")
     return clusters
 
 
@@ -64,6 +67,7 @@ def test_guide(truth, capsys):
     variables = run_page("docs/guide.md")
     assert variables["fit"].n_clusters_ == load("out").n_clusters_ == 2
     assert "Taken from the checkpoint: the levels" in capsys.readouterr().err
+    assert variables["study"].pseudobulk().shape == (2 * 3, N_FEATURES)
     expected = list(np.array(["B", "NK", "T"])[truth[::2]])
     assert list(pd.read_csv("predicted/labels.csv")["name"]) == expected
     assert list(variables["table"]["name"]) == expected

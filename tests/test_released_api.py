@@ -1,6 +1,6 @@
-"""Programs and pickles that were written for commit 734fd61 keep working.
+"""Programs and pickles that were written for a release keep working.
 
-released_api.json is what this file prints when it is run with that commit on PYTHONPATH.
+Each released_api_COMMIT.json is what this file prints when it is run with that commit on PYTHONPATH.
 """
 
 import argparse
@@ -117,9 +117,9 @@ def describe():
     }
 
 
-@pytest.fixture(scope="module")
-def released():
-    return json.loads((HERE / "released_api.json").read_text())
+@pytest.fixture(scope="module", params=["734fd61", "25bc4af"])
+def released(request):
+    return json.loads((HERE / f"released_api_{request.param}.json").read_text())
 
 
 @pytest.fixture(scope="module")

@@ -2,6 +2,7 @@
 
 format1.zip has the output folder of FIT and of a fit that was cut short, with their inputs.
 format2.zip has that of CLUSTER, and the result and checkpoint of a common model with priors.
+format3.zip has the output folder of STUDY, which has a tree, with its inputs.
 """
 
 import shutil
@@ -17,6 +18,7 @@ from mplnfa_dask.execution import jobs
 from mplnfa_dask.groups import search
 from mplnfa_dask.inference.search import fit as fitting
 from mplnfa_dask.workflow.cluster import run as cluster_run
+from mplnfa_dask.workflow.cluster import subclusters
 
 FIT = [
     *("fit", "counts.csv", "--samples", "samples.csv", "--covariates", "batch,age"),
@@ -27,11 +29,16 @@ CLUSTER = [
     *("cluster", "counts.csv", "--samples", "samples.csv", "--covariates", "batch,age"),
     *("--clusters", "3", "--out", "auto", "--workers", "0", "--no-report", "--quiet"),
 ]
+STUDY = [
+    *("cluster", "cells.csv", "--samples", "donors.csv", "--covariates", "donor"),
+    *("--sample-column", "donor", "--clusters", "2", "--out", "study", "--workers", "0"),
+    *("--no-report", "--quiet"),
+]
 
 
 @pytest.fixture(autouse=True)
 def stored(tmp_path, monkeypatch):
-    for name in ("format1.zip", "format2.zip"):
+    for name in ("format1.zip", "format2.zip", "format3.zip"):
         shutil.unpack_archive(Path(__file__).with_name(name), tmp_path)
     monkeypatch.chdir(tmp_path)
 
@@ -67,6 +74,7 @@ def test_results_and_checkpoints_of_format_2_open(monkeypatch):
     auto, levels = load("auto"), pd.read_csv("auto/levels.csv", index_col=0)
     np.testing.assert_array_equal(auto.levels_, levels)
     np.testing.assert_array_equal(auto.predict_table(counts, None, samples)["cluster"], levels["3"])
+    assert auto.tree_["is_leaf"].all() and list(auto.subclusters_) == list(map(str, auto.labels_))
     embedding = auto.transform(counts, covariates=samples)
     np.testing.assert_allclose(embedding, auto.to_xarray()["embedding"], atol=0.05)
 
@@ -78,3 +86,24 @@ def test_results_and_checkpoints_of_format_2_open(monkeypatch):
     monkeypatch.setattr(fitting, "MultiStart", None)
     again = MPLNFA(2, 2, "common", prior=True, checkpoint="common").fit(counts)
     assert again.elbo_ == pytest.approx(load("common.zarr").score(counts) * 80, rel=1e-8)
+
+
+def test_results_and_checkpoints_of_format_3_open(monkeypatch):
+    counts, donors = (pd.read_csv(name, index_col=0) for name in ("cells.csv", "donors.csv"))
+    study, leaves = load("study"), pd.read_csv("study/labels.csv", dtype=str)["subcluster"]
+    assert leaves.nunique() == 4
+    np.testing.assert_array_equal(study.predict_subclusters(counts, covariates=donors), leaves)
+    np.testing.assert_array_equal(study.tree_["size"], pd.read_csv("study/tree.csv")["size"])
+    sums = pd.read_csv("study/pseudobulk.csv", index_col=0).T
+    np.testing.assert_array_equal(study.pseudobulk().X, sums)
+
+    for module, step in (
+        (search, "embed_sample"),
+        (search, "find_levels"),
+        (subclusters, "split_node"),
+    ):
+        monkeypatch.setattr(module, step, lambda *_: pytest.fail("it was stored"))
+    monkeypatch.setattr(cluster_run, "fit_level", None)
+    shutil.rmtree("study/result.zarr")
+    assert main([*STUDY, "--overwrite"]) == 0
+    np.testing.assert_array_equal(load("study").subclusters_, leaves)

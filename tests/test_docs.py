@@ -50,7 +50,7 @@ def run_page(page):
             continue
         for line in code.splitlines():
             program, *words = shlex.split(line, comments=True)
-            assert program in ("mplnfa", "make", "pip"), line
+            assert program in ("mplnfa", "make", "pip", "source"), line
             if program == "mplnfa":
                 no_report = ["--no-report"] * (words[0] != "predict")
                 assert main([*words, "--workers", "0", *no_report]) == 0, line

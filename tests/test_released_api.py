@@ -1,6 +1,6 @@
 """Programs and pickles that were written for a release keep working.
 
-Each released_api_COMMIT.json is what this file prints when it is run with that commit on PYTHONPATH.
+Each released_api_COMMIT.json is what this file prints with that commit on PYTHONPATH.
 """
 
 import argparse

@@ -145,12 +145,13 @@ def _drawn(tree: pd.DataFrame) -> str:
     """Draw the tree as text, as deep as fits on a screen."""
     depth = max(d for d in tree["depth"] if d == 1 or (tree["depth"] <= d).sum() <= _MAX_LINES)
     lines = [
-        "The tree, with sizes and markers"
+        "The tree, with sizes, stability and markers"
         + " (tree.csv has the rest)" * bool(depth < tree["depth"].max())
     ]
     for node in tree[tree["depth"] <= depth].to_dict("records"):
         name = "  " * node["depth"] + node["node"]
-        lines.append(f"{name:<{4 * depth + 2}} {node['size']:>9,}  {node['markers']}".rstrip())
+        facts = f"{node['size']:>9,}  {node['stability']:.2f}  {node['markers']}"
+        lines.append(f"{name:<{4 * depth + 2}} {facts}".rstrip())
     return "\n".join(lines)
 
 

@@ -30,8 +30,6 @@ def run(args: Namespace) -> None:
     names = outputs.complete(prediction, with_report=False)
     if "is_novel" in prediction:
         n_novel = int(prediction["is_novel"].sum())
-        say(
-            args,
-            f"{n_novel:,} of {len(counts.observations):,} observations fit none of the clusters",
-        )
+        share = f"{n_novel:,} of {len(counts.observations):,} observations"
+        say(args, f"{share} fit none of the clusters; some 4.5% of the training rows do not either")
     say(args, f"Results are in {outputs.folder}: {', '.join(names)}")

@@ -54,8 +54,8 @@ def backend_for(args: Namespace) -> Iterator[Backend]:
             stack.callback(logging.getLogger("distributed").setLevel, logging.CRITICAL)
             client = stack.enter_context(distributed.Client(cluster, set_as_default=False))
         backend = stack.enter_context(Cluster(client))
-        link = within(seconds_to_answer(), lambda: client.dashboard_link)
-        say(args, f"Running on {backend.n_threads} threads. Dashboard: {link}")
+        link, n = within(seconds_to_answer(), lambda: client.dashboard_link), backend.n_threads
+        say(args, f"Running on {n} thread{'s' * (n > 1)}. Dashboard: {link}")
         yield backend
 
 

@@ -53,7 +53,7 @@ class Blocks:
 
     def each(self, values: Sequence[Any]) -> Self:
         """Wrap one given value for each block."""
-        keys = self._new_keys("given")
+        keys = self._new_keys("argument")
         # A task, not bare data, so that the scheduler can restore it after a worker dies.
         graph = {key: _constant(key, value) for key, value in zip(keys, values, strict=True)}
         return replace(self, graph=graph, keys=keys)
@@ -69,7 +69,7 @@ class Blocks:
                 graph |= argument.graph
                 columns.append(argument.keys)
             else:
-                shared = f"given-{uuid4().hex}"
+                shared = f"argument-{uuid4().hex}"
                 graph[shared] = _constant(shared, argument)
                 columns.append([shared] * len(self.keys))
         keys = self._new_keys(label)

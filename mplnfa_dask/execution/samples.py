@@ -27,13 +27,13 @@ def gather_samples(rows: Blocks, samples: Sequence[np.ndarray]) -> list[Blocks]:
     by_block = list(zip(*(_within_blocks(x, rows.bounds) for x in samples), strict=True))
     taken = rows.map("gather", _take_each, rows.each(by_block))
     graph, token, step = dict(taken.graph), uuid4().hex, -(-len(rows.keys) // _MAX_BUNDLES)
-    keys: list = [(f"sample-{token}", index) for index in range(len(samples))]
+    keys: list = [(f"node-rows-{token}", index) for index in range(len(samples))]
     parts: list[list[TaskRef]] = [[] for _ in samples]
     for first in range(0, len(rows.keys), step):
-        bundle, pieces = (f"bundle-{token}", first), taken.keys[first : first + step]
+        bundle, pieces = (f"join-rows-{token}", first), taken.keys[first : first + step]
         graph[bundle] = Task(bundle, _join_each, List(*map(TaskRef, pieces)))
         for index, own in enumerate(parts):
-            key = (f"deal-{token}", first, index)
+            key = (f"sort-rows-{token}", first, index)
             graph[key] = Task(key, getitem, TaskRef(bundle), index)
             own.append(TaskRef(key))
     for key, own in zip(keys, parts, strict=True):

@@ -4,6 +4,7 @@ import xarray as xr
 
 from mplnfa_dask.report.opening import opening_of
 from mplnfa_dask.report.templating import templates
+from mplnfa_dask.storage.tree import tree_table
 
 
 def summary_html(result: xr.Dataset) -> str:
@@ -13,5 +14,6 @@ def summary_html(result: xr.Dataset) -> str:
         estimator=result.attrs["estimator"],
         elbo=result.attrs["elbo"],
         status=result.attrs["status"].replace("_", " "),
+        tree=tree_table(result).to_dict("records") if "part_weights" in result else None,
         **opening_of(result),
     )

@@ -62,8 +62,8 @@ class Prediction:
                 raise InputError(
                     f"The counts lack {len(missing)} of the {len(shares)} features that the model "
                     f"needs, with {1 - kept:.0%} of its signal: {first_few(missing)}. They have "
-                    f"{first_few(counts.features)}. Use the same names as in training, and check "
-                    "that features are the columns."
+                    f"{first_few(counts.features)}. Half must remain. Check the names, and that "
+                    "features are the columns; or fit again on the features that both have."
                 )
 
         adapts = truth("estimate_batches", estimate_batches)

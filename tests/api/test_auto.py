@@ -143,7 +143,7 @@ def test_the_command_resumes_and_takes_another_level(groups, tmp_path, monkeypat
     with monkeypatch.context() as patch:
         patch.setattr(cluster_run, "fit_level", None)
         assert main(command) == 0
-    assert "Clusters: 4. Of the levels" in capsys.readouterr().out
+    assert "Clusters: 4. Of the divisions" in capsys.readouterr().out
     assert "Why level 4" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
     assert pd.read_csv("out/levels.csv")["4"].equals(pd.read_csv("out/labels.csv")["cluster"])
 

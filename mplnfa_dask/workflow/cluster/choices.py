@@ -22,7 +22,7 @@ def explain_choices(
     features = "All of them."
     if run.n_features < n_input:
         features = f"Those of the {n_input:,} that vary most together with others."
-    factors = "So many carry signal."
+    factors = "This is how many carry signal."
     if n_signal > candidate.n_factors:
         number = f"{n_signal}{' or more' * (n_signal == rules.MAX_FACTORS)}"
         factors = f"The strongest of the {number} that carry signal. The search used them all."
@@ -57,7 +57,7 @@ def _why_this_level(request: ClusterRequest, levels: Sequence[Level]) -> str:
     if best.are_replicates:
         return "Each observation is closer to all of its group than to any other."
     return (
-        f"Of the levels up to {top} at which every two groups stand apart, this one best keeps "
+        f"Of the divisions into up to {top} groups that all stand apart, this one best keeps "
         f"each observation with its {rules.N_NEIGHBOURS} nearest neighbours."
     )
 
@@ -66,7 +66,7 @@ def _why_these_leaves(request: ClusterRequest, tree: Tree) -> str:
     if request.max_depth == 1:
         return "The clusters were not searched again, as asked."
     if not tree.splits:
-        return "No cluster has parts that other rows confirm."
+        return "No cluster has parts that held-out rows confirm."
     depth = 1 + tree.paths[-1].count(".")
     end = "as far as was asked" if depth == request.max_depth else "where nothing splits any more"
-    return f"The leaves of the tree. Other rows confirm each split, down to depth {depth}, {end}."
+    return f"The tree's leaves. Held-out rows confirm each split, down to depth {depth}, {end}."

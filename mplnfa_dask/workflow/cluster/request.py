@@ -163,7 +163,7 @@ def _normalisation(given: dict[str, Any], counts: Counts, log_offset: Any) -> tu
         return "none", "The given log offsets are used instead."
     if (size := counts.shape[by_row]) < MIN_FEATURES_FOR_DEPTH:
         return "none", f"The total of only {size} counts says more of the groups than of depth."
-    return "total", "Libraries differ in depth, and their totals measure it however many zeros."
+    return "total", "Libraries differ in depth, which totals measure even among many zeros."
 
 
 def _as_meant(covariates: Any, counts: Counts) -> pd.DataFrame:

@@ -172,7 +172,7 @@ class ClusterRun(Run):
         self.progress.begin(f"Fitting {job.candidate}, and measuring its stability")
 
         sample = self._subsample.map("subsample", Rows.of_features, embedding.features).keep()
-        placing = sample.submit_call("place", partial(place, embedding.model, k, levels))
+        placing = sample.submit_call("embedding", partial(place, embedding.model, k, levels))
         known = None if request.known is None else request.known[self.subsampled]
         fit = dict(self.checkpoint.finished([job])).get(job) if self.checkpoint else None
         placed, fitting = placing.result(), None

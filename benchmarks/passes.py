@@ -64,7 +64,7 @@ def kernel_costs() -> None:
         model = np.log(parameters.weights), parameters.means, parameters.loadings, parameters.noise
         everyone, joint = np.ones(len(dense), bool), np.empty((3, len(dense)))
         # No tolerance and no reach: exactly one Newton iteration for every pair.
-        rest = blank_memory(dense, parameters), everyone, np.inf, np.inf, True, joint
+        rest = blank_memory(dense, parameters), everyone, np.inf, np.inf, 0.0, True, joint
         one = partial(joint_bounds, *dense.single[:2], *model, *rest)
         whole = partial(take_statistics, rows, [parameters], SETTINGS)
         costs = median_times(one, whole) / (3 * dense.counts.size) * 1e9

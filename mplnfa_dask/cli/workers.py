@@ -30,6 +30,8 @@ _LOCAL_SETTINGS = {
     **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ALLOCATOR.items()},
     # A worker with one thread frees nothing by pausing, and so would never go on.
     "distributed.worker.memory.pause": False,
+    # Dask would close, for good, a worker that is restarting 15 s after it was lost.
+    "distributed.deploy.lost-worker-timeout": "7 days",
 }
 
 

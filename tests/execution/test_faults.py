@@ -21,9 +21,12 @@ GRID = {"n_clusters": [2, 3, 4], "n_factors": [1, 2], "parallel": "fits"}
 
 @pytest.fixture(scope="module")
 def cluster():
-    with LocalCluster(
-        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-    ) as cluster:
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
+    # Otherwise a kill in one test closes a worker for good if the next kills it again 15 s later.
+    with (
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1 hour"}),
+        LocalCluster(n_workers=2, **local) as cluster,
+    ):
         yield cluster
 
 

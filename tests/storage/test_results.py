@@ -36,7 +36,7 @@ def test_a_search_comes_back_whole(search, tmp_path):
     assert loaded.best_estimator_.get_params() == search.best_estimator_.get_params()
     opened = xr.open_zarr(tmp_path / "a.zarr")
     assert list(opened["feature"].values) == NAMES
-    assert opened.attrs["format_version"] == 2
+    assert opened.attrs["format_version"] == 3
     assert set(VARIABLES) - set(opened) == {
         *("feature_symbols", "cluster_names", "stability", "embedding", "preview_embedding"),
         *("levels", "level_gain", "level_score", "is_novel", "novelty"),
@@ -69,9 +69,9 @@ def test_a_newer_format_is_refused(search, tmp_path):
     search.save(tmp_path / "a.zarr")
     root = tmp_path / "a.zarr/zarr.json"
     metadata = json.loads(root.read_text())
-    metadata["attributes"] = {"format_version": 3}
+    metadata["attributes"] = {"format_version": 4}
     root.write_text(json.dumps(metadata))
-    with pytest.raises(MPLNFAError, match=r"format version 3.*Upgrade"):
+    with pytest.raises(MPLNFAError, match=r"format version 4.*Upgrade"):
         load(tmp_path / "a.zarr")
 
 

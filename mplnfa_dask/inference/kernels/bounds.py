@@ -23,8 +23,6 @@ from mplnfa_dask.inference.kernels.workspace import (
 # With fewer factors, a rival's own iteration costs little more than a bound from the leader's.
 _MIN_FACTORS_TO_SCREEN = 6
 _MIN_ROWS_TRIED = 32
-# A rival this far behind has so little weight that a rough F leaves its row's sum exact.
-_FAINT = 12.5
 
 
 class Memory(NamedTuple):
@@ -117,6 +115,7 @@ def joint_bounds(
     is_wanted: np.ndarray,
     tolerance: float,
     reach: float,
+    band: float,
     is_exact: bool,
     joint: np.ndarray,
 ) -> np.ndarray:
@@ -134,6 +133,8 @@ def joint_bounds(
         The error allowed in F.
     reach : float
         A pair that is waiting, or is proved to lie this far below its row's best, gets −inf.
+    band : float
+        A pair that is within reach by less than this is only solved roughly.
     is_exact : bool
         Whether this is a pass that no later one builds on. Otherwise a leader whose rivals are
         all waiting gets 0 unsolved, and every rival is solved far enough to set its wait.
@@ -146,7 +147,7 @@ def joint_bounds(
     (n_clusters, n), d, k = joint.shape, counts.shape[1], loadings.shape[2]
     work, cluster, held = new_workspace(d, k, counts), new_cluster(d, k, counts), -1
     screens = len(loadings) == len(noise) == 1 and k >= _MIN_FACTORS_TO_SCREEN
-    rival_means, band = means.astype(counts.dtype), reach - _FAINT if is_exact else -np.inf
+    rival_means = means.astype(counts.dtype)
     best, is_unsettled = np.zeros(n), np.zeros(n, np.bool_)
     queue, targets, flags = np.zeros(n + 1, np.int64), np.zeros(LANES, np.int64), new_lanes(3, best)
     is_open, is_contested = np.zeros((n_clusters, n), np.bool_), is_wanted & is_exact

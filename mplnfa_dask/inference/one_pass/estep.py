@@ -31,14 +31,16 @@ class Accuracy(NamedTuple):
     """The error allowed in one observation's bound."""
     reach: float
     """Clusters are ignored once their probability is proved to be below exp(−reach)."""
+    band: float = -np.inf
+    """Pairs within reach by less than this are only solved roughly."""
     least_z: float = -1.0
     """Pairs of lower probability are not solved again, and are left out of any sums."""
 
 
 # exp(−20) is a fiftieth of the tolerance, so EXACT leaves out nothing that counts.
 EXACT = Accuracy(tolerance=1e-7, reach=20.0)
-# The error of float32, times so small a probability, is within the tolerance too.
-EXACT_WITHOUT_SUMS = EXACT._replace(least_z=1e-4)
+# A rough bound or one in float32, times so small a probability, is within the tolerance too.
+EXACT_WITHOUT_SUMS = EXACT._replace(band=7.5, least_z=1e-4)
 CLOSE = Accuracy(tolerance=1e-4, reach=12.0)
 ROUGH = Accuracy(tolerance=1e-2, reach=6.0)
 
@@ -148,7 +150,8 @@ def _locate(
 ) -> np.ndarray:
     """Return log π + F roughly, or 0 for a leader whose rivals are all waiting."""
     joint, waits = np.empty(memory.waits.shape), memory.waits.copy()
-    rest = max(accuracy.tolerance, _LEAST_SINGLE_TOLERANCE), accuracy.reach, is_exact, joint
+    tolerance = max(accuracy.tolerance, _LEAST_SINGLE_TOLERANCE)
+    rest = tolerance, accuracy.reach, accuracy.band, is_exact, joint
     failed = joint_bounds(*dense.single[:2], *model, memory, ~memory.is_stiff, *rest)
     if failed.any():
         memory.is_stiff[failed], memory.is_warm[:, failed] = True, False

@@ -94,3 +94,11 @@ def test_memory_of_other_parameters_changes_nothing_but_speed():
     memory.waits[:] = 0
     warm = solve(batch, parameters, EXACT, memory)
     np.testing.assert_allclose(warm.evidence, solve(batch, parameters).evidence, atol=1e-6)
+
+
+@given(st.integers(0, 1000), st.floats(-2, 8), st.floats(0.3, 3))
+def test_sparing_faint_pairs_keeps_probabilities_and_evidence_exact(seed, level, spread):
+    parameters, rows = make_case(d=25, level=level, spread=spread, seed=seed)
+    every, spared = (solve(rows.dense(), parameters, x) for x in (EVERY_PAIR, EXACT_WITHOUT_SUMS))
+    np.testing.assert_allclose(spared.z, every.z, rtol=0, atol=2e-7)
+    np.testing.assert_allclose(spared.evidence, every.evidence, rtol=0, atol=2e-7)

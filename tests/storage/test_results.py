@@ -42,7 +42,9 @@ def test_a_search_comes_back_whole(search, tmp_path):
         *("levels", "level_gain", "level_score", "is_novel", "novelty"),
         *("level_is_separate", "embedder_means", "embedder_loadings", "embedder_axes"),
         *("embedder_noise_variances", "embedder_coefficients"),
-        *("novelty_landmarks", "novelty_whitener"),
+        *("novelty_landmarks", "novelty_whitener", "set_aside_rows", "set_aside_names"),
+        *("subclusters", "node_parent", "sample_of"),
+        *(name for name in VARIABLES if name.startswith(("split_", "part_", "pseudobulk_"))),
     }
     np.testing.assert_array_equal(opened["labels"], search.labels_)
 

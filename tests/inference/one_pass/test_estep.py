@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import logsumexp, softmax
 
-from mplnfa_dask.inference.one_pass.estep import CLOSE, EXACT, Accuracy, solve
+from mplnfa_dask.inference.one_pass.estep import CLOSE, EXACT, EXACT_WITHOUT_SUMS, Accuracy, solve
 from mplnfa_dask.model.family import Candidate
 from tests.dense import dense_posterior
 from tests.inference.cases import judge, make_case

@@ -47,8 +47,8 @@ class AutoMPLNFA(Mixture):
     max_iter : int, default 200
     sample_size : int, optional
         Groups are sought, and the model is fitted, on this many random rows. By default it is six
-        million counts' worth, between 3,000 and 20,000 rows, of which the model takes 4,000. All
-        rows are then labelled.
+        million counts' worth, between 3,000 and 20,000 rows, of which the model takes 4,000, or 250
+        for each factor. All rows are then labelled.
     random_state, client, checkpoint, storage_options, progress
         As for `MPLNFA`.
 

@@ -16,7 +16,7 @@ from mplnfa_dask.inference.stopping import stop_if_abandoned
 from mplnfa_dask.model.prior import LOADING_PRECISION, NOISE_GUESS, NOISE_WEIGHT
 
 _MIN_FACTORS, _N_COUNTING_ROUNDS, _SPARE_AXES = 2, 8, 8
-_MIN_START_NOISE, _MIN_NOISE = 0.05, 1e-3
+_MIN_START_NOISE, _MIN_NOISE, _MAX_START_ERROR = 0.05, 1e-3, 3.0
 
 
 @dataclass(eq=False)
@@ -103,6 +103,10 @@ def _start(
     scores = logs @ (scaled @ np.linalg.inv(np.eye(scaled.shape[1]) + loadings.T @ scaled))
     noise = np.maximum(noise, _MIN_START_NOISE)
     means = np.log(rates) - shift - (np.square(loadings).sum(axis=1) + noise) / 2
+    # A start that misses a feature's total by far would blow up its loadings.
+    totals = (expected * np.exp(np.clip(scores @ loadings.T, -30, 30), dtype=np.float32)).sum(0)
+    matching = np.log(rates * (counts.sum(axis=0) + 0.5) / totals) - shift - noise / 2
+    means = np.maximum(means, matching - _MAX_START_ERROR)
     means, loadings, noise, scores = (
         x.astype(np.float32) for x in (means, loadings, noise, scores)
     )

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def without_sweeps() -> Iterator[None]:
-    """Imports, the compiler and matplotlib each spend up to a sixth of their time on them."""
+    """Imports and matplotlib each spend up to a sixth of their time on them."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

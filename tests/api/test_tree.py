@@ -113,6 +113,12 @@ def test_there_are_no_phantoms(draw, n_leaves):
     assert len(fit.tree_) == (n_leaves or fit.n_clusters_)
 
 
+@pytest.mark.parametrize("seed", [0, 3, 7])
+def test_strong_factors_among_few_features_leave_no_tail_as_a_cluster(seed):
+    design = {"n_features": 100, "n_clusters": 1, "n_factors": 8, "mean": 1, "offset_sd": 0.4}
+    assert len(AutoMPLNFA().fit(simulate(**design, random_state=seed)["counts"]).tree_) == 1
+
+
 @pytest.mark.parametrize(
     "counts",
     [

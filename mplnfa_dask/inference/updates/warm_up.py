@@ -8,10 +8,8 @@ from mplnfa_dask.inference.one_pass.estep import ROUGH, blank_memory, blank_sums
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.inference.updates.scoring import SCORING
 from mplnfa_dask.model.parameters import Parameters
-from mplnfa_dask.support.garbage import without_sweeps
 
 
-@without_sweeps()
 def warm_up(is_double: bool) -> None:
     """Make one tiny pass in one precision, so that two workers can compile side by side."""
     dense = Rows(np.arange(6).reshape(3, 2), (), np.empty((3, 0))).dense()

@@ -177,7 +177,8 @@ class ClusterRun(Run):
         fit = dict(self.checkpoint.finished([job])).get(job) if self.checkpoint else None
         placed, fitting = placing.result(), None
         if fit is None:
-            n_rows = request.stored["sample_size"] or rules.MODEL_ROWS
+            enough = max(rules.MODEL_ROWS_PER_FACTOR * k, rules.MIN_MODEL_ROWS)
+            n_rows = request.stored["sample_size"] or enough
             task = partial(fit_level, job.candidate, placed, level.labels, request.settings, n_rows)
             fitting = sample.submit_call("fit", task)
         points, blurred = (x.astype(np.float32) for x in (embedding.points, embedding.blurred))

@@ -48,6 +48,5 @@ def log_offsets(
     if method != "none":
         with open_backend(client) as backend:
             blocks = cut(data, backend)
-            scan(data, blocks)
-            offsets = normalise(data, blocks, method, axis)[1]
+            offsets = normalise(data, blocks, scan(data, blocks), method, axis)[1]
     return offsets[None] if by_feature else offsets

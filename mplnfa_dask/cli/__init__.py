@@ -28,6 +28,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         args.argv = words
         with head_start(args) if argv is None else nullcontext():
             status = _run(args, is_own_process=argv is None)
+    if argv is None:
+        gc.freeze()  # Or Python sweeps all objects several times as it exits.
     if argv is None and status and _has_running_tasks():
         # Python would wait for them, and a task inside a kernel or a read cannot be stopped.
         sys.stdout.flush()

@@ -4,6 +4,8 @@ import shlex
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -86,7 +88,11 @@ def fit_and_write(
             progress.say(f"{outputs.store} is the result of this very search already")
             result = read_result(outputs.store)
         else:
-            result = build_result(search, samples, args.survival)
+            with ThreadPoolExecutor(1) as pool:
+                if not args.no_report:
+                    # The search starts on one worker, which leaves a core for this.
+                    pool.submit(import_module, "mplnfa_dask.report.page")
+                result = build_result(search, samples, args.survival)
             result = result.assign_attrs(run=identity, command=command)
             progress.begin("Writing the result")
             outputs.write(result, backend)

@@ -14,7 +14,7 @@ from dask.task_spec import Alias, DataNode, List, Task, TaskRef
 from dask.typing import Key
 
 from mplnfa_dask.execution.backend import Backend, Future
-from mplnfa_dask.execution.regroup import choose_bounds, regroup
+from mplnfa_dask.execution.regroup import choose_bounds, inlined, regroup
 
 _FAN_IN = 8
 
@@ -62,19 +62,21 @@ class Blocks:
         """Apply ``function(block, *arguments)`` lazily, in tasks whose names start with `label`.
 
         An argument that is itself `Blocks` gives its matching block. Any other is sent once.
+        Blocks that are not kept are made within the task, since Dask spends 4 ms on each task.
         """
-        graph, columns = dict(self.graph), [self.keys]
-        for argument in arguments:
+        graph: dict = {}
+        columns = []
+        for argument in (self, *arguments):
             if isinstance(argument, Blocks):
                 graph |= argument.graph
-                columns.append(argument.keys)
+                columns.append([inlined(argument.graph, key) for key in argument.keys])
             else:
                 shared = f"argument-{uuid4().hex}"
                 graph[shared] = _constant(shared, argument)
-                columns.append([shared] * len(self.keys))
+                columns.append([TaskRef(shared)] * len(self.keys))
         keys = self._new_keys(label)
         for key, *inputs in zip(keys, *columns, strict=True):
-            graph[key] = Task(key, function, *map(TaskRef, inputs))
+            graph[key] = Task(key, function, *inputs)
         return replace(self, graph=graph, keys=keys)
 
     def merge(self, label: str, function: Callable[[list], Any]) -> Self:

@@ -1,7 +1,7 @@
 """Turn chunks of any layout into blocks of whole rows that are worth a task each."""
 
 from bisect import bisect_left, bisect_right
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 from uuid import uuid4
@@ -49,13 +49,23 @@ def regroup(matrix: da.Array, bounds: Sequence[int]) -> tuple[dict, list]:
     edges = [0, *np.cumsum(matrix.chunks[0]).tolist()]
     name = f"load-{uuid4().hex}"
     keys = []
+
+    def inputs(row: int, start: int, stop: int) -> Iterator[Any]:
+        is_shared = edges[row] < start or edges[row + 1] > stop
+        return (TaskRef(key) if is_shared else inlined(graph, key) for key in chunk_keys[row])
+
     for index, (start, stop) in enumerate(pairwise(bounds)):
         touched = range(bisect_right(edges, start) - 1, bisect_left(edges, stop))
-        chunks = List(*(List(*map(TaskRef, chunk_keys[row])) for row in touched))
+        chunks = List(*(List(*inputs(row, start, stop)) for row in touched))
         cuts = [slice(max(start - edges[row], 0), stop - edges[row]) for row in touched]
         keys.append((name, index))
         graph[name, index] = Task((name, index), _assemble, chunks, cuts)
     return graph, keys
+
+
+def inlined(graph: dict, key: Any) -> Task | TaskRef:
+    """Return the task of `key`, to be run within another, or else a reference to its value."""
+    return task if isinstance(task := graph.get(key), Task) else TaskRef(key)
 
 
 def _rows_of(chunk: Any, cut: slice) -> scipy.sparse.csr_matrix:

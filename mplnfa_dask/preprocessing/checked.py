@@ -85,21 +85,21 @@ def are_zeros_data(is_normalised: bool, n_features: int, totals: np.ndarray) -> 
 
 
 def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Blocks, Scan]:
-    """Keep and scan the blocks in waves, since only reading tells how much room they take."""
+    """Keep and scan the blocks in waves, for as long as those read so far suggest that all fit."""
     bounds, n_blocks = blocks.bounds, len(blocks.keys)
     # A wave that ended within a chunk would leave the next to read that chunk again.
     ends = np.flatnonzero(np.isin(bounds, np.cumsum(counts.matrix.chunks[0]))).tolist()
     held: list[Blocks] = []
     scans: list[Scan] = []
     start, n_bytes, n_rows = 0, 0, budget / (4 * counts.shape[1])
-    while start < n_blocks and n_bytes <= budget:
+    while start < n_blocks and n_bytes * bounds[-1] <= budget * bounds[start]:
         wanted = max(bisect_left(bounds, bounds[start] + n_rows), start + blocks.backend.n_threads)
         stop = ends[bisect_left(ends, min(wanted, n_blocks))]
         held.append(_between(blocks, start, stop).map("compact", compact).keep())
         scans.append(scan_part(counts, held[-1]))
         start, n_bytes = stop, n_bytes + scans[-1].n_bytes
-        n_rows = bounds[stop] * min(_GROWTH, (budget - n_bytes) / max(n_bytes, 1))
-    if n_bytes <= budget:
+        n_rows = bounds[stop] * _GROWTH
+    if start == n_blocks and n_bytes <= budget:
         graph = {key: value for wave in held for key, value in wave.graph.items()}
         keys = [key for wave in held for key in wave.keys]
         return replace(blocks, graph=graph, keys=keys), reduce(add, scans)

@@ -13,7 +13,7 @@ from mplnfa_dask.execution.blocks import Blocks
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.fingerprint import hash_counts
 from mplnfa_dask.preprocessing.logs import SmallValues
-from mplnfa_dask.support.counts import Counts, Matrix, to_dense
+from mplnfa_dask.support.counts import Counts, Matrix, with_values_as
 
 MAX_COUNT = 1e12
 _SPARSE_BELOW = 0.1
@@ -30,13 +30,14 @@ class Scan:
         The size of the counts after `compact`.
     checksum : int
         The same for the same counts, whatever their type, sparsity or chunks.
-    totals : ndarray of shape (n,)
+    totals, feature_totals : ndarray of shapes (n,) and (d,)
     """
 
     first_bad: tuple[int, int, float] | None
     n_bytes: int
     checksum: int
     totals: np.ndarray
+    feature_totals: np.ndarray
     small_values: SmallValues = field(default_factory=SmallValues)
 
     def __add__(self, later: Self) -> Self:
@@ -45,6 +46,7 @@ class Scan:
             self.n_bytes + later.n_bytes,
             (self.checksum + later.checksum) % 2**64,
             np.concatenate([self.totals, later.totals]),
+            self.feature_totals + later.feature_totals,
             self.small_values + later.small_values,
         )
 
@@ -88,7 +90,7 @@ def compact(matrix: Matrix) -> Matrix:
     values = _stored_values(matrix)
     if _find_bad(values) is not None:
         return matrix
-    matrix = matrix.astype(np.min_scalar_type(int(values.max(initial=0))), copy=False)
+    matrix = with_values_as(matrix, np.min_scalar_type(int(values.max(initial=0))))
     is_sparse = np.count_nonzero(values) < _SPARSE_BELOW * np.prod(matrix.shape)
     return scipy.sparse.csr_matrix(matrix) if is_sparse else matrix
 
@@ -112,14 +114,14 @@ def _scan_block(matrix: Matrix, first_row: int) -> Scan:
             row, column = np.searchsorted(matrix.indptr, bad, "right") - 1, matrix.indices[bad]
         else:
             row, column = divmod(bad, matrix.shape[1])
-        return Scan((first_row + int(row), int(column), float(values[bad])), 0, 0, np.empty(0))
+        first_bad = first_row + int(row), int(column), float(values[bad])
+        return Scan(first_bad, 0, 0, np.empty(0), np.zeros(1))
     largest = int(values.max(initial=0))
     width = np.min_scalar_type(largest).itemsize
-    totals = to_dense(matrix.sum(axis=1, dtype=np.float64)).ravel()
-    n_bytes = values.size * (width + 4 * is_sparse)
-    return Scan(
-        None, n_bytes, hash_counts(matrix, first_row), totals, SmallValues.of(matrix, largest)
-    )
+    n_bytes, reals = values.size * (width + 4 * is_sparse), with_values_as(matrix, np.float64)
+    totals = reals @ np.ones(matrix.shape[1]), reals.T @ np.ones(matrix.shape[0])
+    checksum = hash_counts(matrix, first_row)
+    return Scan(None, n_bytes, checksum, *totals, SmallValues.of(matrix, largest))
 
 
 def _complaint(value: float) -> str:

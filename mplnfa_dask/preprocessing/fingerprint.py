@@ -7,14 +7,14 @@ import pandas as pd
 import scipy.sparse
 
 from mplnfa_dask.io.names import as_names
-from mplnfa_dask.support.counts import Matrix, is_unnamed
+from mplnfa_dask.support.counts import Matrix, is_unnamed, with_values_as
 
 
 def hash_counts(matrix: Matrix, first_row: int) -> int:
     """Hash whole numbers. Zeros contribute nothing, so sparse and dense blocks agree."""
     multipliers = _scramble(np.arange(matrix.shape[1], dtype=np.uint64)) | np.uint64(1)
     if scipy.sparse.issparse(matrix):
-        by_row = matrix.astype(np.uint64) @ multipliers
+        by_row = with_values_as(matrix, np.uint64) @ multipliers
     else:
         by_row = np.einsum("ij,j->i", matrix, multipliers, dtype=np.uint64, casting="unsafe")
     positions = _scramble(np.arange(first_row, first_row + len(by_row), dtype=np.uint64))

@@ -42,22 +42,25 @@ class Normaliser:
     centre: float = 0.0
 
     @classmethod
-    def fit(cls, method: str, blocks: Blocks, names: pd.Index) -> tuple[Self, np.ndarray]:
-        """Return the normaliser, and the offsets of these libraries, which have mean zero."""
-        log_totals = _per_row(blocks, total, np.empty(0))
-        _refuse_empty(method, log_totals, names)
+    def fit(
+        cls, method: str, blocks: Blocks, names: pd.Index, totals: np.ndarray, across: np.ndarray
+    ) -> tuple[Self, np.ndarray]:
+        """Return the normaliser, and the offsets of these libraries, which have mean zero.
+
+        `totals` are the sums of the rows, and `across` those of the columns.
+        """
+        _refuse_empty(method, totals == 0, names)
         if method == "total":
-            by_feature = blocks.map("normalise", _feature_totals).reduce(add)
-            normaliser, sizes = cls(method, by_feature), log_totals
+            normaliser, sizes = cls(method, across), np.log(totals)
         else:
-            normaliser = cls(method, _reference(method, blocks, np.exp(log_totals).round()))
+            normaliser = cls(method, _reference(method, blocks, totals))
             sizes = normaliser._log_sizes(blocks, names)
         normaliser = replace(normaliser, centre=float(sizes.mean()))
         return normaliser, normaliser._centred(sizes)
 
     def offsets(self, blocks: Blocks, names: pd.Index) -> np.ndarray:
         """Return the offsets of new libraries, each of which depends on that library alone."""
-        _refuse_empty(self.method, _per_row(blocks, total, np.empty(0)), names)
+        _refuse_empty(self.method, np.isneginf(_per_row(blocks, total, np.empty(0))), names)
         return self._centred(self._log_sizes(blocks, names))
 
     def among(self, is_present: np.ndarray, missing: pd.Index) -> Self:
@@ -95,8 +98,8 @@ def _per_row(blocks: Blocks, function: Callable, reference: np.ndarray) -> np.nd
     return blocks.map("normalise", function, reference).reduce(np.append)
 
 
-def _refuse_empty(method: str, log_totals: np.ndarray, names: pd.Index) -> None:
-    if len(empty := np.flatnonzero(np.isneginf(log_totals))):
+def _refuse_empty(method: str, is_empty: np.ndarray, names: pd.Index) -> None:
+    if len(empty := np.flatnonzero(is_empty)):
         raise InputError(
             f"Normalisation by {method!r} cannot work: {str(names[empty[0]])!r} has no counts at "
             f"all ({len(empty)} such in total). Drop the empty ones, or use 'none'."
@@ -117,10 +120,6 @@ def _reference(method: str, blocks: Blocks, totals: np.ndarray) -> np.ndarray:
             f"there are none. {_WORKS_WITH_ZEROS}"
         )
     return np.where(is_used, log_sums / blocks.n_rows, np.nan)
-
-
-def _feature_totals(matrix: Matrix) -> np.ndarray:
-    return np.asarray(matrix.sum(axis=0, dtype=np.float64)).ravel()
 
 
 def _column_sums(matrix: Matrix) -> np.ndarray:

@@ -14,7 +14,7 @@ from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.preprocessing.assembly import assemble_rows, cut
 from mplnfa_dask.preprocessing.checked import CheckedCounts
-from mplnfa_dask.preprocessing.checks import compact
+from mplnfa_dask.preprocessing.checks import Scan, compact
 from mplnfa_dask.preprocessing.covariates import Coding, read_covariates
 from mplnfa_dask.preprocessing.features import most_variable
 from mplnfa_dask.preprocessing.fingerprint import digest
@@ -83,13 +83,14 @@ def check_counts(counts: Counts, backend: Backend, block_scale: int = 1) -> Chec
 
 
 def normalise(
-    counts: Counts, blocks: Blocks, method: str, axis: str
+    counts: Counts, blocks: Blocks, summary: Scan, method: str, axis: str
 ) -> tuple[Normaliser, np.ndarray]:
     """Measure the libraries, which are the observations or else the features."""
+    sums = summary.totals, summary.feature_totals
     if axis == "feature":
         counts = Counts(counts.matrix.T, counts.features, counts.observations)
-        blocks = cut(counts, blocks.backend)
-    return Normaliser.fit(method, blocks, counts.observations)
+        blocks, sums = cut(counts, blocks.backend), sums[::-1]
+    return Normaliser.fit(method, blocks, counts.observations, *sums)
 
 
 def prepare_training(
@@ -133,9 +134,9 @@ def prepare_training(
     given.compare_with(summary.totals)
     normaliser = None
     if normalize != "none" and normalize_axis == "feature":
-        offsets = replace(given, by_feature=normalise(counts, raw, normalize, "feature")[1])
+        offsets = replace(given, by_feature=normalise(counts, raw, summary, normalize, "feature")[1])
     elif normalize != "none":
-        normaliser, by_row = normalise(counts, raw, normalize, "observation")
+        normaliser, by_row = normalise(counts, raw, summary, normalize, "observation")
         offsets = replace(given, by_row=by_row)
 
     kept = np.arange(d)

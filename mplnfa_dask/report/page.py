@@ -1,7 +1,10 @@
 """The report: one HTML page that needs no other file and no network."""
 
 import json
+import sys
+from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -28,7 +31,7 @@ _ROW_INCHES, _MANY_NODES = 0.145, 40
 def render_report(result: xr.Dataset) -> str:
     """Return the report on a result, with the sample data that is stored in it."""
     table, survival = samples_of(result)
-    with report_style(), ThreadPoolExecutor(1) as pool:
+    with report_style(), _quick_turns(), ThreadPoolExecutor(1) as pool:
         mapping = pool.submit(lay_out_map, result)
         comparisons = [] if table is None else samples.compare_columns(result, table)
         tracks, curves = None, None
@@ -56,6 +59,17 @@ def render_report(result: xr.Dataset) -> str:
     return (
         templates().get_template("report.html").render(candidate=candidate_of(result), **sections)
     )
+
+
+@contextmanager
+def _quick_turns() -> Iterator[None]:
+    """t-SNE asks for the GIL thousands of times, and would wait 5 ms for the drawing each time."""
+    usual = sys.getswitchinterval()
+    sys.setswitchinterval(1e-4)
+    try:
+        yield
+    finally:
+        sys.setswitchinterval(usual)
 
 
 def _trust(result: xr.Dataset) -> dict[str, Any]:

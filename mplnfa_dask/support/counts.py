@@ -26,6 +26,14 @@ def block_entries() -> int:
     return int(dask.config.get("mplnfa.block-entries", 2_000_000))
 
 
+def with_values_as(block: Matrix, dtype: Any) -> Matrix:
+    """Convert an array or CSR. SciPy's own way also copies the indices, and checks their order."""
+    if not scipy.sparse.issparse(block):
+        return block.astype(dtype, copy=False)
+    values = block.data.astype(dtype, copy=False)
+    return scipy.sparse.csr_matrix((values, block.indices, block.indptr), block.shape)
+
+
 def to_dense(matrix: Any) -> np.ndarray:
     """Return a chunk as a NumPy array, whatever it is held as."""
     if scipy.sparse.issparse(matrix):

@@ -186,16 +186,23 @@ def upper_bound(work: Workspace, cluster: Cluster, mean: np.ndarray, u: np.ndarr
     bound = splat(0.0)
     for first in range(0, cluster.n_features, SPAN):
         size, part = set_fitted(work, cluster, first, u), like(work.y, 0.0)
+        # Short loops, as in `_set_rates`.
         for i in range(size):
-            j = first + i
-            excess, w, a, s, r = feature_state(work, cluster, j)
-            noise, shift = cluster.noise[j], mean[j] - cluster.mean[j]
-            step = a * (noise * excess - r + shift + load(work.f, i))
+            j = np.uintp(first + i)
+            excess, _, a, _, r = feature_state(work, cluster, j)
+            shift = mean[j] - cluster.mean[j]
+            step = a * (cluster.noise[j] * excess - r + shift + load(work.f, i))
             # Any positive rates give a bound, so a long step down may bend short of zero.
             bent = -0.25 * rough_reciprocal(minimum(step, -0.5)) - 1.0
-            step = maximum(if_positive(step + 0.5, step, bent), -0.999)
+            store(work.f, i, maximum(if_positive(step + 0.5, step, bent), -0.999))
+        for i in range(size):
+            store(work.span, i, log(1.0 + load(work.f, i)))
+        for i in range(size):
+            j, step = np.uintp(first + i), load(work.f, i)
+            excess, w, _, s, _ = feature_state(work, cluster, j)
+            noise, shift = cluster.noise[j], mean[j] - cluster.mean[j]
             ratio, e = 1.0 + step, excess - w * step
-            log_ratio = log(ratio) + if_positive(1.0 - step, step - (ratio - 1.0), 0.0)
+            log_ratio = load(work.span, i) + if_positive(1.0 - step, step - (ratio - 1.0), 0.0)
             delta = load(work.delta, j) + log_ratio
             gain = e * (1.0 - load(work.gap, j) + shift + 0.5 * noise * e)
             part += gain + w * (ratio * delta - 0.5 * s * log_ratio)

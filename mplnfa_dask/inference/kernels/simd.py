@@ -8,11 +8,12 @@ operands, and plain numbers take that of the lanes that they meet.
 
 import operator
 from collections.abc import Callable
+from functools import partial
 from typing import Any, TypeAlias
 
 from llvmlite import ir
 from numba import extending, types
-from numba.extending import models, overload, register_model
+from numba.extending import lower_builtin, models, overload, register_model, type_callable
 
 from mplnfa_dask.inference.kernels.compile import LANES as LANES
 
@@ -61,16 +62,20 @@ def _as_lanes(context: Any, builder: Any, value: Any, given: Any, wanted: LanesT
     return broadcast(builder, context.cast(builder, value, given, wanted.dtype))
 
 
+def _result_type(*operands: Any) -> LanesType:
+    return _SINGLE if _SINGLE in operands and _DOUBLE not in operands else _DOUBLE
+
+
+def _on_lanes(emit: Callable, context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    pairs, result = zip(values, signature.args, strict=True), signature.return_type
+    return emit(builder, *(_as_lanes(context, builder, *pair, result) for pair in pairs))
+
+
 def _elementwise(emit: Callable[..., Any], n_operands: int) -> Any:
     """Make a numba function from ``emit(builder, *vectors)``. Scalar operands fill all lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs, result = zip(values, signature.args, strict=True), signature.return_type
-        return emit(builder, *(_as_lanes(context, builder, *pair, result) for pair in pairs))
-
     def typed(*operands: Any) -> Any:
-        is_single = _SINGLE in operands and _DOUBLE not in operands
-        return (_SINGLE if is_single else _DOUBLE)(*operands), generate
+        return _result_type(*operands)(*operands), partial(_on_lanes, emit)
 
     typers: dict[int, Callable[..., Any]] = {
         1: lambda _, a: typed(a),
@@ -81,13 +86,18 @@ def _elementwise(emit: Callable[..., Any], n_operands: int) -> Any:
 
 
 def _overload_operator(instruction: str, *operators: Callable) -> None:
-    apply = _elementwise(lambda b, x, y: getattr(b, instruction)(x, y, flags=["contract"]), 2)
+    """Emit the instruction in place. With `overload`, each use would be a call to be inlined."""
 
-    def choose(x, y):  # type: ignore[no-untyped-def]  # numba compares the two signatures
-        return (lambda x, y: apply(x, y)) if {x, y} & {_SINGLE, _DOUBLE} else None
+    def emit(builder: Any, x: Any, y: Any) -> Any:
+        return getattr(builder, instruction)(x, y, flags=["contract"])
+
+    def typed(x: Any, y: Any) -> LanesType | None:
+        return _result_type(x, y) if {x, y} & {_SINGLE, _DOUBLE} else None
 
     for symbol in operators:
-        overload(symbol, jit_options={"forceinline": True})(choose)
+        type_callable(symbol)(lambda _: typed)
+        for pair in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
+            lower_builtin(symbol, *pair)(partial(_on_lanes, emit))
 
 
 _overload_operator("fadd", operator.add, operator.iadd)

@@ -104,11 +104,18 @@ def _update_common(
     """Step in μ, Λ, B and ψ as for one cluster, whose regressors are (1, ξ_g + L_g u, c)."""
     (n_clusters, d, size), k = sums.gradient.shape, old.basis.shape[1]
     maps = np.tile(np.eye(size), (n_clusters, 1, 1))
-    maps[:, 1 : 1 + k, 0], maps[:, 1 : 1 + k, 1 : 1 + k] = old.centres, old.scales
-    curvature, places = np.zeros((d * size, size)), unpacking(size)
-    for own, packed in zip(maps, sums.curvature, strict=True):
+    maps[:, 1 : 1 + k, 1 : 1 + k] = old.scales
+    # The centres add a term of rank two, so clusters with one L can be summed before it is applied.
+    centres, places = np.pad(old.centres, ((0, 0), (1, size - 1 - k))), unpacking(size)
+    firsts = sums.curvature[:, :, places[0]]
+    firsts = firsts @ maps.mT + firsts[:, :, :1] * centres[:, None] / 2
+    curvature = np.tensordot(firsts, centres, (0, 0))
+    curvature = (curvature + curvature.mT).reshape(-1, size)
+    by_scale = sums.curvature if len(old.scales) > 1 else [sums.curvature.sum(axis=0)]
+    for own, packed in zip(maps, by_scale, strict=False):
         half = (packed.take(places, axis=1).reshape(-1, size) @ own.T).reshape(d, size, size)
         curvature += half.mT.reshape(-1, size) @ own.T
+    maps[:, :, 0] += centres
     rows, columns = np.tril_indices(size)
     pooled = ScoringSums(
         (sums.gradient @ maps.mT).sum(axis=0, keepdims=True),

@@ -17,6 +17,9 @@ from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.storage import stages
 from mplnfa_dask.workflow.run import Run
 
+# For each thread, one pass gathers so much. All the samples of a depth can be as large as the data.
+_SAMPLE_BYTES = 2**28
+
 
 def grow_tree(
     run: Run, labels: np.ndarray, n_clusters: int, max_depth: int | None
@@ -61,13 +64,18 @@ def _search(run: Run, samples: dict[int, np.ndarray], title: str) -> dict[int, S
         costs = [len(samples[node]) for node in pending]
         run.progress.begin(title, costs, n_reused=len(samples) - len(pending))
     task = partial(split_node, run.data.recipe.coding.n_categories, run.request.settings.seed)
-    arrivals = Arrivals()
-    with run.backend.span("tree"):
-        gathered = gather_samples(run.data.input_rows, [samples[node] for node in pending])
-        for node in pending:
-            # Only the task refers to a sample, which so goes as soon as it is searched.
-            arrivals.expect(gathered.pop(0).submit_call("split", task), node)
-    while arrivals:
+    arrivals, n_threads = Arrivals(), run.backend.n_threads
+    max_rows = _SAMPLE_BYTES * n_threads * run.n_rows / max(run.data.n_bytes, 1)
+    while pending or arrivals:
+        if pending and len(arrivals) <= n_threads:
+            n_taken = max(1, (np.cumsum([len(samples[x]) for x in pending]) <= max_rows).sum())
+            taken, pending = pending[:n_taken], pending[n_taken:]
+            with run.backend.span("tree"):
+                gathered = gather_samples(run.data.input_rows, [samples[node] for node in taken])
+                for node in taken:
+                    # Only the task refers to a sample, which so goes as soon as it is searched.
+                    arrivals.expect(gathered.pop(0).submit_call("split", task), node)
+            continue
         node, split = arrivals.next()
         found[node] = run.remember(names[node], stages.of_split(split))
         run.progress.advance(len(samples[node]))

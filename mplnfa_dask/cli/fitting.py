@@ -95,7 +95,7 @@ def fit_and_write(
                 result = build_result(search, samples, args.survival)
             result = result.assign_attrs(run=identity, command=command)
             progress.begin("Writing the result")
-            outputs.write(result, backend)
+            outputs.write(result, backend, with_report=not args.no_report)
 
     names = outputs.complete(result, with_report=not args.no_report)
     for message in (*result.attrs["warnings"], *_instability(result)):

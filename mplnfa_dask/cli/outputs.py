@@ -2,14 +2,17 @@
 
 from argparse import Namespace
 from collections.abc import Callable
+from contextlib import suppress
+from functools import partial
 
 import xarray as xr
 
-from mplnfa_dask.errors import InputError, MissingExtraError, StorageError, require
+from mplnfa_dask.errors import ClusterError, InputError, MissingExtraError, StorageError, require
 from mplnfa_dask.execution.backend import Backend
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import warn
 from mplnfa_dask.io.staging import check_target, is_unfinished
+from mplnfa_dask.plots.map_layout import Layout, layout_task
 from mplnfa_dask.report.writing import write_report
 from mplnfa_dask.storage import tables
 from mplnfa_dask.storage.files import check_writable, list_names, remove
@@ -42,6 +45,7 @@ class Outputs:
         folder = Location.of(args.out, args.storage_options)
         self.folder, self.store, self.overwrite = folder, folder / store_name, args.overwrite
         self._has_written = False
+        self._layout: Layout | None = None
         self._spare_inputs(args)
         check_writable(folder, must_delete=self.overwrite and self.store.name in list_names(folder))
         (other,) = {"result.zarr", "prediction.zarr"} - {store_name}
@@ -68,10 +72,14 @@ class Outputs:
                 "or replace it with --overwrite; fits that still apply are then reused."
             )
 
-    def write(self, result: xr.Dataset, backend: Backend) -> None:
+    def write(self, result: xr.Dataset, backend: Backend, with_report: bool = False) -> None:
+        """Write the store, while a worker lays out the report's map."""
+        mapping = backend.call("map", layout_task(result)) if with_report else None
         derived = [self.folder / name for name in list_names(self.folder) & set(_WRITERS)]
         write_result(result, self.store, backend, self.overwrite, derived)
         self._has_written = True
+        with suppress(ClusterError):
+            self._layout = mapping.result() if mapping else None
 
     def complete(self, result: xr.Dataset, with_report: bool) -> list[str]:
         """Write the files that are missing, and return the names of all."""
@@ -92,9 +100,10 @@ class Outputs:
             "report.html": with_report,
         }
         names, present = [name for name in wanted if wanted[name]], list_names(self.folder)
+        writers = _WRITERS | {"report.html": partial(write_report, layout=self._layout)}
         for name in names:
             if self._has_written or name not in present:
-                _WRITERS[name](result, self.folder / name)
+                writers[name](result, self.folder / name)
         found = find_result(self.store)
         if found and found[1].get("run") != result.attrs.get("run"):
             for name in names:

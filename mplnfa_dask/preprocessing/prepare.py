@@ -134,7 +134,9 @@ def prepare_training(
     given.compare_with(summary.totals)
     normaliser = None
     if normalize != "none" and normalize_axis == "feature":
-        offsets = replace(given, by_feature=normalise(counts, raw, summary, normalize, "feature")[1])
+        offsets = replace(
+            given, by_feature=normalise(counts, raw, summary, normalize, "feature")[1]
+        )
     elif normalize != "none":
         normaliser, by_row = normalise(counts, raw, summary, normalize, "observation")
         offsets = replace(given, by_row=by_row)

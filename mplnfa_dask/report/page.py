@@ -1,10 +1,6 @@
 """The report: one HTML page that needs no other file and no network."""
 
 import json
-import sys
-from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -14,8 +10,9 @@ from mplnfa_dask import plots
 from mplnfa_dask.model.criteria import CRITERIA
 from mplnfa_dask.model.family import MODELS
 from mplnfa_dask.plots.candidates import ranked
+from mplnfa_dask.plots.map_layout import MAP_ROWS, Layout
 from mplnfa_dask.plots.source import shares_loadings
-from mplnfa_dask.plots.tsne import MAP_ROWS, draw_map, lay_out_map
+from mplnfa_dask.plots.tsne import draw_map
 from mplnfa_dask.report import answer, samples, stability
 from mplnfa_dask.report.figures import draw, report_style
 from mplnfa_dask.report.marker_section import marker_section
@@ -28,11 +25,10 @@ _N_FEATURES, _N_LOADINGS, _MAX_LOADING_PLOTS, _N_LEADERS = 50, 16, 9, 10
 _ROW_INCHES, _MANY_NODES = 0.145, 40
 
 
-def render_report(result: xr.Dataset) -> str:
+def render_report(result: xr.Dataset, layout: Layout | None = None) -> str:
     """Return the report on a result, with the sample data that is stored in it."""
     table, survival = samples_of(result)
-    with report_style(), _quick_turns(), ThreadPoolExecutor(1) as pool:
-        mapping = pool.submit(lay_out_map, result)
+    with report_style():
         comparisons = [] if table is None else samples.compare_columns(result, table)
         tracks, curves = None, None
         if table is not None:
@@ -51,7 +47,7 @@ def render_report(result: xr.Dataset) -> str:
             "choice": None if answer.choices_of(result) else _choice(result),
             "features": _features(result, tracks),
             "fit": _fit(result),
-            "observations": _observations(result, mapping.result()),
+            "observations": _observations(result, layout),
             "comparisons": comparisons,
             "survival": curves,
             "record": _record(result),
@@ -59,17 +55,6 @@ def render_report(result: xr.Dataset) -> str:
     return (
         templates().get_template("report.html").render(candidate=candidate_of(result), **sections)
     )
-
-
-@contextmanager
-def _quick_turns() -> Iterator[None]:
-    """t-SNE asks for the GIL thousands of times, and would wait 5 ms for the drawing each time."""
-    usual = sys.getswitchinterval()
-    sys.setswitchinterval(1e-4)
-    try:
-        yield
-    finally:
-        sys.setswitchinterval(usual)
 
 
 def _trust(result: xr.Dataset) -> dict[str, Any]:
@@ -127,7 +112,7 @@ def _features(result: xr.Dataset, tracks: Any) -> dict[str, Any]:
     }
 
 
-def _observations(result: xr.Dataset, layout: tuple) -> dict[str, Any]:
+def _observations(result: xr.Dataset, layout: Layout | None) -> dict[str, Any]:
     boxes_size = (max(3.6, samples.boxes_width(result.sizes["cluster"])), 2.2)
     map_size = (7.4, 7.0) if result.sizes.get("node", 0) > _MANY_NODES else (6.2, 5.0)
     has_embedding, projection = "preview_embedding" in result, None
@@ -138,7 +123,7 @@ def _observations(result: xr.Dataset, layout: tuple) -> dict[str, Any]:
         "n_mapped": min(MAP_ROWS, result.sizes["preview_row"]),
         "n_all": result.sizes["observation"],
         "has_embedding": has_embedding,
-        "map": draw("t-SNE map", map_size, draw_map, result, *layout),
+        "map": draw("t-SNE map", map_size, draw_map, result, layout),
         "projection": projection,
         "sure": answer.SURE,
         "sentence": answer.certainty_sentence(result),

@@ -5,6 +5,7 @@ import xarray as xr
 
 from mplnfa_dask.errors import InputError
 from mplnfa_dask.io.location import Location
+from mplnfa_dask.plots.map_layout import Layout
 from mplnfa_dask.report.survival import check_survival
 from mplnfa_dask.storage.files import write_bytes
 from mplnfa_dask.storage.layout import samples_of, with_samples
@@ -33,9 +34,9 @@ def with_report_inputs(
     return with_samples(result, samples, survival)
 
 
-def write_report(result: xr.Dataset, target: Location) -> None:
+def write_report(result: xr.Dataset, target: Location, layout: Layout | None = None) -> None:
     with without_sweeps():
         from mplnfa_dask.report.page import render_report
 
-        page = render_report(result)
+        page = render_report(result, layout)
     write_bytes(target, page.encode())

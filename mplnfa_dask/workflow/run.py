@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from mplnfa_dask.execution.backend import Backend
-from mplnfa_dask.execution.waiting import Future
+from mplnfa_dask.execution.waiting import Arrivals, Future
 from mplnfa_dask.groups.tree import Tree
 from mplnfa_dask.inference.kernels.compile import is_first_use
 from mplnfa_dask.inference.prediction.predictor import Predictor
@@ -136,6 +136,8 @@ class Run(ABC):
     def _compile(self) -> None:
         self.progress.say("This first fit also compiles code, which can take a minute")
         self.progress.begin("Compiling")
-        tasks = (partial(warm_up, is_double) for is_double in (False, True))
-        for future in [self.backend.call("compile", task) for task in tasks]:
-            future.result()
+        # The worker that is done first can start the search meanwhile.
+        self._compiling = Arrivals()
+        for is_double in (False, True):
+            self._compiling.expect(self.backend.call("compile", partial(warm_up, is_double)), None)
+        self._compiling.next()

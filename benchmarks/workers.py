@@ -15,7 +15,7 @@ from distributed.utils import nbytes
 
 from benchmarks.common import measure, run_parts, show
 from mplnfa_dask import cli
-from mplnfa_dask.cli.head_start import ALLOCATOR
+from mplnfa_dask.inference.allocator import ROOMY
 
 
 def projected_seconds(tasks: list[tuple[float, float]], seconds: float, n_workers: int) -> float:
@@ -63,7 +63,7 @@ def _watch(path: Path, n_workers: int, environment: dict[str, int]) -> tuple[dic
 def atlas(unit: float) -> None:
     from benchmarks.cohorts import atlas_file
 
-    runs = [_watch(atlas_file(100_000), *how) for how in ((2, {}), (16, {}), (2, ALLOCATOR))]
+    runs = [_watch(atlas_file(100_000), *how) for how in ((2, {}), (16, {}), (2, ROOMY))]
     rows = [row | {"rows that differ": (x != runs[0][1]).any(axis=1).sum()} for row, x in runs]
     show("100,000 rows, whole command on a running cluster, on two cores", rows)
 

@@ -10,8 +10,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-# Dask has glibc return every freed array at once, and each new one then faults its pages in.
-ALLOCATOR = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+from mplnfa_dask.inference.allocator import ROOMY
 
 _MODULES = ["mplnfa_dask.cli.preload"]
 # What Dask sets for a worker that it spawns. A forked one would read them too late.
@@ -32,7 +31,7 @@ def head_start(args: Namespace) -> Iterator[None]:
     # Ctrl-C reaches the whole terminal, and is for the command alone to act on.
     usual_handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
     try:
-        os.environ |= {name: str(value) for name, value in (ALLOCATOR | _ONE_THREAD).items()}
+        os.environ |= {name: str(value) for name, value in (ROOMY | _ONE_THREAD).items()}
         os.environ |= {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
         forkserver.set_forkserver_preload(_MODULES)
         # Without a usable temporary folder, Dask spawns its workers as usual.

@@ -15,19 +15,19 @@ import distributed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from mplnfa_dask.cli.head_start import ALLOCATOR
 from mplnfa_dask.cli.inputs import say
 from mplnfa_dask.errors import ClusterError, InputError, MPLNFAWarning
 from mplnfa_dask.execution.backend import Backend, Cluster, Threads
 from mplnfa_dask.execution.calls import seconds_to_answer, within
 from mplnfa_dask.execution.waiting import STALL_SETTING
+from mplnfa_dask.inference.allocator import ROOMY
 
 _DASHBOARD_PORT = 8787
 _SECONDS_TO_START = 300
 _MIN_WORKER_BYTES = 2**29
 _USUAL_WORKER_BYTES = 2**30
 _LOCAL_SETTINGS = {
-    **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ALLOCATOR.items()},
+    **{f"distributed.nanny.pre-spawn-environ.{name}": size for name, size in ROOMY.items()},
     # A worker with one thread frees nothing by pausing, and so would never go on.
     "distributed.worker.memory.pause": False,
     # Dask would close, for good, a worker that is restarting 15 s after it was lost.

@@ -46,6 +46,10 @@ class Tree:
         return values
 
 
+def cluster_of(path: str) -> int:
+    return int(path.partition(".")[0])
+
+
 def descend(rows: Rows, nodes: np.ndarray, tree: Tree) -> np.ndarray:
     """Move each row from its node as far down as the tree's splits lead; of shape (n,)."""
     nodes = nodes.astype(np.int32)

@@ -10,15 +10,15 @@ import platform
 from functools import cache
 from typing import Any
 
-# mallopt's codes, with our values and glibc's own.
-_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
-_ROOMY, _DEFAULT = {_TRIM_THRESHOLD: 2**27, _MMAP_THRESHOLD: 2**25}, 2**17
+ROOMY = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
+"""Our thresholds, as a process's environment gives them."""
+_MALLOPT_CODES, _DEFAULT = dict(zip(ROOMY, (-1, -3), strict=True)), 2**17
 
 
 def reuse_freed_memory(is_on: bool) -> None:
     """Switch between our thresholds and those with which the process started."""
-    for code, usual in _thresholds_at_start().items():
-        _libc().mallopt(code, max(usual, _ROOMY[code]) if is_on else usual)
+    for name, usual in _thresholds_at_start().items():
+        _libc().mallopt(_MALLOPT_CODES[name], max(usual, ROOMY[name]) if is_on else usual)
 
 
 @cache
@@ -27,9 +27,9 @@ def _libc() -> Any:
 
 
 @cache
-def _thresholds_at_start() -> dict[int, int]:
+def _thresholds_at_start() -> dict[str, int]:
     """Return none where glibc adapts them by itself, since that could not be restored."""
-    trim, mmap = (os.environ.get(f"MALLOC_{name}_THRESHOLD_", "") for name in ("TRIM", "MMAP"))
+    trim, mmap = (os.environ.get(name, "") for name in ROOMY)
     if platform.libc_ver()[0] != "glibc" or not trim.isdigit():
         return {}
-    return {_TRIM_THRESHOLD: int(trim), _MMAP_THRESHOLD: int(mmap) if mmap.isdigit() else _DEFAULT}
+    return dict(zip(ROOMY, (int(trim), int(mmap) if mmap.isdigit() else _DEFAULT), strict=True))

@@ -7,6 +7,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.patheffects import withStroke
 
+from mplnfa_dask.groups.tree import cluster_of
 from mplnfa_dask.plots.canvas import cluster_legend, keep_literal, shorten
 from mplnfa_dask.plots.palette import MUTED, cluster_color, cluster_marker
 from mplnfa_dask.storage.layout import cluster_names
@@ -26,7 +27,7 @@ def scatter_groups(ax: Axes, result: xr.Dataset, xy: np.ndarray, nodes: np.ndarr
     for node in depth_first(paths):
         if not len(points := xy[nodes == node]):
             continue
-        cluster = int(paths[node].partition(".")[0])
+        cluster = cluster_of(paths[node])
         ax.plot(
             *points.T,
             linestyle="",

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from mplnfa_dask.groups.tree import cluster_of
 from mplnfa_dask.report.stability import verdict
 from mplnfa_dask.storage.study import composition_of, sole_samples
 from mplnfa_dask.storage.tree import node_markers, tree_table
@@ -23,7 +24,7 @@ def tree_section(result: xr.Dataset) -> dict[str, Any] | None:
     for node in table.to_dict("records"):
         stability = node["stability"] if np.isfinite(node["stability"]) else None
         nodes[node["node"]] = node | {
-            "cluster": _cluster_of(node["node"]),
+            "cluster": cluster_of(node["node"]),
             "share": node["size"] / table["size"].max(),
             "stability": stability,
             "verdict": verdict(stability),
@@ -45,7 +46,7 @@ def composition_section(result: xr.Dataset) -> dict[str, Any] | None:
     rows = [
         {
             "node": node,
-            "cluster": _cluster_of(node),
+            "cluster": cluster_of(node),
             "depth": 1 + node.count("."),
             "n_samples": int((table[node] > 0).sum()),
             "sole": sole.get(node),
@@ -54,7 +55,3 @@ def composition_section(result: xr.Dataset) -> dict[str, Any] | None:
         for node in table
     ]
     return {"samples": list(shown.index), "n_samples": len(table), "rows": rows}
-
-
-def _cluster_of(path: str) -> int:
-    return int(path.partition(".")[0])

@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from mplnfa_dask.groups.splits import Split
-from mplnfa_dask.groups.tree import Tree
+from mplnfa_dask.groups.tree import Tree, cluster_of
 from mplnfa_dask.model.parameters import Parameters
 from mplnfa_dask.storage.layout import cluster_names, names, variables
 from mplnfa_dask.storage.marker_table import STATISTICS, markers_of, symbols_of
@@ -83,7 +83,7 @@ def tree_table(result: xr.Dataset) -> pd.DataFrame:
     splits = [tree.splits[node] for node in sorted(tree.splits)]
     markers = node_markers(result)
     markers = markers[(markers["rank"] <= _N_LISTED_MARKERS) & (markers["score"] > 0)]
-    clusters = np.array([int(path.partition(".")[0]) for path in paths])
+    clusters = [*map(cluster_of, paths)]
     unmeasured = np.full(result.sizes["cluster"], np.nan)
     columns = {
         "node": paths,
@@ -109,7 +109,7 @@ def node_markers(result: xr.Dataset) -> pd.DataFrame:
     parts, places = np.nonzero(result["part_marker_feature"].values >= 0)
     features = result["part_marker_feature"].values[parts, places]
     own = paths[result.sizes["cluster"] + parts]
-    clusters = np.array([int(path.partition(".")[0]) for path in own], int)
+    clusters = np.array([*map(cluster_of, own)], int)
     columns = {
         "node": own,
         "cluster": clusters,

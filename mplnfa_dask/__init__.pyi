@@ -1,0 +1,11 @@
+from ._version import __version__ as __version__
+from .api.auto import AutoMPLNFA as AutoMPLNFA
+from .api.estimator import MPLNFA as MPLNFA
+from .api.library_sizes import log_offsets as log_offsets
+from .api.loading import load as load
+from .api.search import MPLNFASearch as MPLNFASearch
+from .api.simulation import simulate as simulate
+from .errors import InputError as InputError
+from .errors import MPLNFAError as MPLNFAError
+from .errors import MPLNFAWarning as MPLNFAWarning
+from .study.read import open_counts as open_counts

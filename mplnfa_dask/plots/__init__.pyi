@@ -1,0 +1,16 @@
+from .comparison import plot_comparison as plot_comparison
+from .comparison import plot_library_sizes as plot_library_sizes
+from .dots import plot_marker_dots as plot_marker_dots
+from .features import plot_loadings as plot_loadings
+from .features import plot_markers as plot_markers
+from .features import plot_profiles as plot_profiles
+from .heatmap import plot_heatmap as plot_heatmap
+from .levels import plot_level_scores as plot_level_scores
+from .levels import plot_levels as plot_levels
+from .observations import plot_certainty as plot_certainty
+from .observations import plot_projection as plot_projection
+from .palette import cluster_color as cluster_color
+from .selection import plot_criteria as plot_criteria
+from .selection import plot_trace as plot_trace
+from .survival import plot_survival as plot_survival
+from .tsne import plot_map as plot_map

@@ -57,7 +57,7 @@ def embed(
     means, coefficients = fit.means.astype(np.float64), [np.empty((0, len(features)))]
     if design:
         points, axes = (scores * lengths).astype(np.float32), directions.astype(np.float32)
-        shifts, points, _ = align(points, design, fit.effects, axes)
+        shifts, points = align(points, design, fit.effects, axes)
         aligned = (points - points.mean(axis=0)) / (lengths + 1e-12)
         means += directions @ points.mean(axis=0)
         for covariate, effects, shift in zip(design, fit.effects, shifts, strict=True):

@@ -17,6 +17,7 @@ from mplnfa_dask.model.prior import LOADING_PRECISION, NOISE_GUESS, NOISE_WEIGHT
 
 _MIN_FACTORS, _N_COUNTING_ROUNDS, _SPARE_AXES = 2, 8, 8
 _MIN_START_NOISE, _MIN_NOISE, _MAX_START_ERROR = 0.05, 1e-3, 3.0
+_USUAL_EFFECT_VARIANCE = 0.05
 
 
 @dataclass(eq=False)
@@ -181,8 +182,10 @@ def _step_effects(covariate: Covariate, effects: np.ndarray, e: np.ndarray, h: n
     """Take Newton's step under a normal prior, whose variance is estimated by moments."""
     information = covariate.sums(h, power=2)
     evidence = covariate.sums(e) + information * effects
-    excess, weight = np.square(evidence) - information, np.square(information)
-    variance = max(excess.sum(dtype=float) / (weight.sum(dtype=float) + 1e-20), 1e-4)
+    excess, squares = np.square(evidence) - information, np.square(information)
+    # Unweighted, one large category, which the means follow, would pass for the lack of any effect.
+    weights = np.square(1 / (1 + _USUAL_EFFECT_VARIANCE * information))
+    variance = max(np.vdot(weights, excess) / (np.vdot(weights, squares) + 1e-20), 1e-4)
     step = np.clip(evidence / (information + 1 / float(variance)) - effects, -1, 1)
     effects += step
     e -= h * covariate.spread(step)

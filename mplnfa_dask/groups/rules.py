@@ -54,8 +54,11 @@ CATEGORY_RIDGE = 5.0
 """Where no variance is estimated, a category's shift is drawn to 0 as if by this many rows."""
 BATCH_SHARE = 0.85
 """A part is a batch if a covariate explains so much of who is in it."""
-EFFECT_PRICE = 0.25
-"""For each row and log of an effect's size. A large enough effect lays any type on another."""
+ALIGNING_PIECES, ALIGNING_GROUPS = 24, (8, 6, 16)
+"""Effects are measured in turn within so many groups.
+
+Within few, the make-up still differs. Many follow the batches until those are nearly aligned.
+"""
 OWN_RESPONSE = 0.5
 """A group's own response to a covariate is at most this share of the common one."""
 

@@ -88,13 +88,15 @@ def confirm(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the most parts that the witnesses confirm in any proposal, as `_joined` does."""
     verdicts = (_joined(pieces, proposers, witnesses) for pieces in proposals)
-    verdicts = (x for x in verdicts if len(x[1]) <= rules.MAX_PARTS and not _is_batch(x[0], design))
+    verdicts = (x for x in verdicts if len(x[1]) <= rules.MAX_PARTS)
+    verdicts = (x for x in verdicts if not (design and _is_batch(x[0], proposers, design)))
     return max(verdicts, key=lambda verdict: (len(verdict[1]), verdict[1].min()))
 
 
-def _is_batch(parts: np.ndarray, design: Sequence[Covariate]) -> bool:
+def _is_batch(parts: np.ndarray, points: np.ndarray, design: Sequence[Covariate]) -> bool:
     """Tell whether some part is just whole batches. A small one keeps some of its effect."""
-    members = membership(parts).toarray()
+    # As the split would assign them, since a piece may lack a few rows of its batch.
+    members = membership(Points(points).fit(parts).labels).toarray()
     for covariate in design:
         # Where most batches have a row or two, any part consists of whole ones.
         if 1 < len(np.unique(covariate.categories)) < len(parts) / 2:

@@ -71,13 +71,21 @@ def test_the_current_client_is_used(client):
     assert {"estep", "reduce"} <= set(prefixes(stream))
 
 
-def test_counts_beyond_memory_are_read_once_for_several_fits(client, in_process, monkeypatch):
+def test_counts_beyond_memory_are_read_once_for_several_fits(
+    client, in_process, monkeypatch, tmp_path
+):
+    def noting(block):  # Being local, it has every graph sent by cloudpickle.
+        with (tmp_path / "readings").open("a") as file:
+            file.write("x")
+        return block
+
     monkeypatch.setattr(prepare, "_MEMORY_SHARE", 0)
+    counts = da.from_array(COUNTS, chunks=(60, 10)).map_blocks(noting, meta=COUNTS[:0])
     with get_task_stream(client) as stream:
-        search = MPLNFASearch(**GRID, client=client).fit(da.from_array(COUNTS, chunks=(60, 10)))
+        search = MPLNFASearch(**GRID, client=client).fit(counts)
     np.testing.assert_allclose(search.results_["elbo"], in_process.results_["elbo"], rtol=1e-9)
     n_sweeps = prefixes(stream).count("estep") / 10
-    assert prefixes(stream).count("load") / 10 >= n_sweeps
+    assert n_sweeps <= len((tmp_path / "readings").read_text()) / 10 < n_sweeps + 10
     assert n_sweeps < 0.6 * search.results_["n_iter"].sum()
     with pytest.raises(InputError, match="Use 'auto' or 'chunks'"):
         MPLNFASearch(**GRID, parallel="fits").fit(COUNTS)

@@ -40,6 +40,14 @@ def test_types_in_unequal_shares_or_in_one_sample_survive(shares, spread):
     assert len(fit.tree_) == 5
 
 
+def test_the_few_rows_of_a_type_in_another_sample_are_no_subcluster():
+    types = np.arange(800) % 5
+    for seed in range(2, 12):
+        batches = np.random.default_rng(seed).random(800) < np.where(types % 2, 0.06, 0.94)
+        fit = AutoMPLNFA().fit(draw(types, 1 * batches, 0.2), covariates={"sample": batches})
+        assert len(fit.tree_) == 5
+
+
 def test_a_covariate_that_is_the_type_is_named():
     types = np.arange(200) % 2
     with pytest.warns(MPLNFAWarning, match="covariate 'site' cannot be told from"):

@@ -68,7 +68,6 @@ class Subsample:
     everything: Rows | None = None
 
     @classmethod
-    @single_threaded()
     def of(cls, parts: list[Rows]) -> "Subsample":
         dense = concatenate(parts).dense()
         # In place, since these are the largest thing that a worker holds.
@@ -82,9 +81,11 @@ class Subsample:
         np.log(values, out=values)
         values -= typical
         centred = dense.covariates - dense.covariates.mean(axis=0)
-        coefficients = (np.linalg.pinv(centred) @ values).T.copy()
-        if coefficients.size:
-            values -= dense.covariates @ coefficients.T
+        # Not as a decorator: cloudpickle sends a class method by value, and would fail on that.
+        with single_threaded():
+            coefficients = (np.linalg.pinv(centred) @ values).T.copy()
+            if coefficients.size:
+                values -= dense.covariates @ coefficients.T
         return cls(dense, values, coefficients)
 
     @classmethod

@@ -21,6 +21,12 @@ def reuse_freed_memory(is_on: bool) -> None:
         _libc().mallopt(_MALLOPT_CODES[name], max(usual, ROOMY[name]) if is_on else usual)
 
 
+def make_room(n_bytes: int) -> None:
+    """Hand freed memory back, if an array of this size is too large to be put there."""
+    if n_bytes > ROOMY["MALLOC_MMAP_THRESHOLD_"] and _thresholds_at_start():
+        _libc().malloc_trim(0)
+
+
 @cache
 def _libc() -> Any:
     return ctypes.CDLL(None)

@@ -4,11 +4,12 @@ from bisect import bisect_left
 from dataclasses import dataclass, field, fields, replace
 from functools import reduce
 from operator import add
-from typing import Self
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 import pandas as pd
+import scipy.sparse
 
 from mplnfa_dask.errors import InputError, first_few
 from mplnfa_dask.execution.backend import Backend
@@ -95,7 +96,8 @@ def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Bloc
     while start < n_blocks and n_bytes * bounds[-1] <= budget * bounds[start]:
         wanted = max(bisect_left(bounds, bounds[start] + n_rows), start + blocks.backend.n_threads)
         stop = ends[bisect_left(ends, min(wanted, n_blocks))]
-        held.append(_between(blocks, start, stop).map("load", compact).keep())
+        packed = _between(blocks, start, stop).map("load", _pack).keep()
+        held.append(packed.map("load", _unpack))
         scans.append(scan_part(counts, held[-1]))
         start, n_bytes = stop, n_bytes + scans[-1].n_bytes
         n_rows = bounds[stop] * _GROWTH
@@ -107,6 +109,18 @@ def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Bloc
     if start < n_blocks:
         scans.append(scan_part(counts, _between(blocks, start, n_blocks)))
     return blocks, reduce(add, scans)
+
+
+def _pack(matrix: Matrix) -> Any:
+    """SciPy's indices take four bytes, where nearly every count takes one."""
+    if not scipy.sparse.issparse(matrix := compact(matrix)):
+        return matrix
+    indices = matrix.indices.astype(np.min_scalar_type(matrix.shape[1]))
+    return (matrix.data, indices, matrix.indptr), matrix.shape
+
+
+def _unpack(block: Any) -> Matrix:
+    return scipy.sparse.csr_matrix(*block) if isinstance(block, tuple) else block
 
 
 def _between(blocks: Blocks, start: int, stop: int) -> Blocks:

@@ -9,6 +9,7 @@ import scipy.sparse
 
 from mplnfa_dask.groups.design import membership
 from mplnfa_dask.groups.tree import Tree
+from mplnfa_dask.inference.allocator import make_room
 from mplnfa_dask.inference.kernels.sparse import add_rows
 from mplnfa_dask.inference.one_pass.log_counts import LogCounts
 from mplnfa_dask.inference.one_pass.rows import Rows
@@ -79,7 +80,7 @@ def find_markers(data: Training, leaves: np.ndarray, tree: Tree) -> dict[str, tu
         with rows.backend.span("markers"):
             parts = rows.map("markers", _sum, rows.alongside(codes), len(used), data.mean_offset)
             # Few at a time, since each is as large as a block.
-            nodes = _adjusted(parts.reduce(add, fan_in=3), sizes, used, tree)
+            nodes = _adjusted(parts.reduce(add, fan_in=2), sizes, used, tree)
 
     order, found = _ranked(nodes, tree.children(-1))
     ranks = np.where(order[:, :1] < 0, 0, 1 + np.argsort(order, axis=1)).astype(np.int32)
@@ -102,6 +103,7 @@ def _sum(rows: Rows, labels: np.ndarray, n_labels: int, mean_offset: float) -> _
     logs, width = LogCounts.of(rows, mean_offset), rows.counts.shape[1]
     logs.add_moments(labels, moments := np.zeros((n_labels, width, 3)))
     terms = scipy.sparse.coo_matrix(rows.covariates)
+    make_room(8 * terms.shape[1] * width)
     products = np.zeros((terms.shape[1], width))
     if terms.nnz:
         add_rows(*logs, *(x.astype(np.int64) for x in terms.coords), terms.data, products)

@@ -18,7 +18,7 @@ from mplnfa_dask.storage import stages
 from mplnfa_dask.workflow.run import Run
 
 # For each thread, one pass gathers so much. All the samples of a depth can be as large as the data.
-_SAMPLE_BYTES = 2**28
+_SAMPLE_BYTES = 3 * 2**26
 
 
 def grow_tree(

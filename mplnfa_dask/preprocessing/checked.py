@@ -96,8 +96,7 @@ def _check_and_keep(counts: Counts, blocks: Blocks, budget: float) -> tuple[Bloc
     while start < n_blocks and n_bytes * bounds[-1] <= budget * bounds[start]:
         wanted = max(bisect_left(bounds, bounds[start] + n_rows), start + blocks.backend.n_threads)
         stop = ends[bisect_left(ends, min(wanted, n_blocks))]
-        packed = _between(blocks, start, stop).map("load", _pack).keep()
-        held.append(packed.map("load", _unpack))
+        held.append(_between(blocks, start, stop).map("load", _pack).keep().map("load", _unpack))
         scans.append(scan_part(counts, held[-1]))
         start, n_bytes = stop, n_bytes + scans[-1].n_bytes
         n_rows = bounds[stop] * _GROWTH

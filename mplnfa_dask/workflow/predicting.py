@@ -55,9 +55,8 @@ class Prediction:
         def check(present: np.ndarray) -> None:
             if len(present) == len(shares):
                 return
-            if (kept := shares[present].sum()) < _LEAST_SIGNAL or len(present) <= result.sizes[
-                "factor"
-            ]:
+            kept = shares[present].sum()
+            if kept < _LEAST_SIGNAL or len(present) <= result.sizes["factor"]:
                 missing = recipe.features.delete(present)
                 raise InputError(
                     f"The counts lack {len(missing)} of the {len(shares)} features that the model "

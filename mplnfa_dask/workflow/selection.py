@@ -65,10 +65,8 @@ def cautions(best: Fit, fits: Sequence[Fit], n_rows: int, n_features: int) -> It
         ("n_clusters", "--clusters", n_rows),
         ("n_factors", "--factors", n_features - 1),
     ):
-        tried, chosen = (
-            {getattr(fit.candidate, axis) for fit in fits},
-            getattr(best.candidate, axis),
-        )
+        tried = {getattr(fit.candidate, axis) for fit in fits}
+        chosen = getattr(best.candidate, axis)
         is_top, is_bottom = limit > chosen == max(tried), 1 < chosen == min(tried)
         if len(tried) > 1 and (is_top or is_bottom):
             yield (

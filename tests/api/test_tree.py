@@ -21,6 +21,7 @@ from mplnfa_dask.groups.search import split_node
 from mplnfa_dask.inference.one_pass.rows import Rows
 from mplnfa_dask.report.page import render_report
 from mplnfa_dask.support.progress import Progress
+from mplnfa_dask.workflow.cluster import subclusters
 from tests.cli.test_interruption import running
 from tests.report.test_page import in_chromium, words
 from tests.waiting import wait_until
@@ -157,6 +158,19 @@ def test_the_report_draws_the_tree_and_maps_every_leaf(fit, tmp_path):
     assert "8 subclusters" in fit._repr_html_()
     assert in_chromium(page, tmp_path).endswith("scripts 0, overflows false")
     assert {text.get_text() for text in plots.plot_map(fit).texts} == set(fit.subclusters_)
+
+
+def test_samples_that_are_gathered_one_by_one_give_the_same_tree(counts, fit, monkeypatch):
+    batches, gather = [], subclusters.gather_samples
+
+    def noting(rows, samples):
+        batches.append(len(samples))
+        return gather(rows, samples)
+
+    monkeypatch.setattr(subclusters, "_SAMPLE_BYTES", 1)
+    monkeypatch.setattr(subclusters, "gather_samples", noting)
+    assert (AutoMPLNFA().fit(counts).subclusters_ == fit.subclusters_).all()
+    assert batches == [1] * (4 + 7)
 
 
 def test_other_chunks_and_a_killed_worker_change_nothing(counts, fit, monkeypatch):

@@ -37,3 +37,12 @@ def test_tiny_and_huge_chunks_become_blocks_of_a_useful_size():
         sizes = np.diff(choose_bounds(da.zeros((1_000_000, 200), chunks=(rows, 200))))
         assert sizes[:-1].min() >= 7500
         assert sizes.max() <= 15_000
+
+
+def test_steps_on_a_block_are_one_task():
+    values = np.arange(1200).reshape(200, 6)
+    with dask.config.set({"mplnfa.block-entries": 300}), Threads() as backend:
+        kept = Blocks.of(da.from_array(values, chunks=(50, 6)), backend).keep()
+        last = kept.map("a", np.negative).map("b", np.add, kept.alongside(values[:, :1]))
+        assert [last.graph[key].dependencies for key in last.keys] == [{key} for key in kept.keys]
+        np.testing.assert_array_equal(np.vstack(list(last.stream())), values[:, :1] - values)

@@ -212,3 +212,12 @@ def test_workers_read_the_runs_and_keep_them(table, client, reads):
         blocks = scipy.sparse.vstack(list(checked.blocks.stream()))
     np.testing.assert_array_equal(blocks.toarray(), table)
     assert not reads
+
+
+@pytest.mark.parametrize("width", [255, 256, 257, 65_535, 65_536, 65_537])
+def test_kept_counts_keep_their_last_column(width):
+    values = scipy.sparse.csr_matrix(([300, 2], ([0, 2], [width - 1, width - 2])), (3, width))
+    with Threads() as backend:
+        checked = CheckedCounts.of(read_study(values), backend, 1e9)
+        assert (scipy.sparse.vstack(list(checked.blocks.stream())) != values).nnz == 0
+    assert checked.summary.feature_totals[-3:].tolist() == [0, 2, 300]

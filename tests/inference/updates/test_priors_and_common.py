@@ -5,11 +5,14 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from mplnfa_dask import MPLNFA, InputError, MPLNFASearch, load, simulate
+from mplnfa_dask.inference.kernels.sums import ScoringSums
 from mplnfa_dask.inference.one_pass.estep import solve
 from mplnfa_dask.inference.search.starts import from_partition
 from mplnfa_dask.inference.search.subsample import Subsample
+from mplnfa_dask.inference.updates import scoring
 from mplnfa_dask.inference.updates.loop import Iterate, climb
 from mplnfa_dask.inference.updates.scoring import SCORING, scoring_with
+from mplnfa_dask.model.common import CommonParameters
 from mplnfa_dask.model.family import COMMON_MODELS, EVERY_MODEL, Candidate
 from tests.dense import dense_elbo, dense_joint
 from tests.inference.cases import make_case
@@ -126,3 +129,22 @@ def test_the_papers_method_has_neither(table, options):
 def test_a_cluster_without_members_is_not_called_converged(rows):
     with pytest.warns(UserWarning, match="lost a cluster|too small"):
         assert not MPLNFA(4, 1).fit(np.array(rows)).converged_
+
+
+@pytest.mark.parametrize("n_scales", [1, 3])
+def test_the_common_models_curvature_is_that_of_its_regressors(n_scales, monkeypatch):
+    rng, (g, d, k, size) = np.random.default_rng(0), (3, 5, 2, 4)
+    regressors = rng.normal(size=(g, d, 20, size))
+    outer, (rows, columns) = regressors.mT @ regressors, np.tril_indices(size)
+    centres, scales = rng.normal(size=(g, k)), rng.normal(size=(n_scales, k, k))
+    regressors[..., 1:3] = regressors[..., 1:3] @ scales.mT[:, None]
+    regressors[..., 1:3] += regressors[..., :1] * centres[:, None, None]
+    wanted = (regressors.mT @ regressors).sum(axis=0)[:, rows, columns]
+
+    packed, zeros, pooled = outer[..., rows, columns], np.zeros((g, d, size)), []
+    sums = ScoringSums(zeros, packed, zeros, np.zeros((g, d)), np.ones((g, d)), packed[:, 0])
+    shared = np.ones(g) / g, np.zeros(d), np.ones((d, k))
+    old = CommonParameters(*shared, centres, scales, np.ones((1, d)), np.zeros((d, 1)))
+    monkeypatch.setattr(scoring, "scoring_step", lambda _, curvature, *__: pooled.append(curvature))
+    scoring._update_common(old, sums, None)
+    np.testing.assert_allclose(pooled[0][0], wanted)

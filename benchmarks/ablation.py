@@ -70,10 +70,11 @@ def _simulations() -> Iterator[tuple[str, Any, Any, Any]]:
     means = np.exp(rng.normal(5, 1.5, 2000)) * np.where(rng.random((6, 2000)) < 0.1, 4, 1)[types]
     yield "six groups of three", rng.poisson(means * rng.gamma(25, 0.04, means.shape)), types, None
     types = np.arange(800) % 5
-    batches = rng.random(800) < np.array([0.95, 0.05, 0.95, 0.05, 0.5])[types]
-    logs = rng.normal(2, 0.6, (5, 80))[types] + rng.normal(0, 0.2, (2, 80))[1 * batches]
-    counts = rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
-    yield "uneven samples", counts, types, {"sample": batches}
+    for index, spread in enumerate([0.2] + [0.4] * 9):
+        batches = rng.random(800) < np.array([0.95, 0.05, 0.95, 0.05, 0.5])[types]
+        logs = rng.normal(2, 0.6, (5, 80))[types] + rng.normal(0, spread, (2, 80))[1 * batches]
+        counts = rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
+        yield f"uneven samples {index}", counts, types, {"sample": batches}
 
 
 @cache

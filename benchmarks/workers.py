@@ -68,6 +68,12 @@ def atlas(unit: float) -> None:
     show("100,000 rows, whole command on a running cluster, on two cores", rows)
 
 
+def million(unit: float) -> None:
+    from benchmarks.cohorts import atlas_file
+
+    show("1,000,000 rows, likewise", [_watch(atlas_file(1_000_000), 2, {})[0]])
+
+
 def _count_traffic(words: list[str]) -> None:
     """Run the command, and print what it sent and received."""
     sizes, pack, unpack = {"MB sent": 0, "MB received": 0}, tcp.to_frames, tcp.from_frames
@@ -91,4 +97,4 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["cluster"]:
         _count_traffic(sys.argv[1:])
     else:
-        run_parts(__doc__, atlas)
+        run_parts(__doc__, atlas, million)

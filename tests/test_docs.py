@@ -41,6 +41,16 @@ def truth(tmp_path, monkeypatch):
     return clusters
 
 
+@pytest.fixture
+def client_in_this_process(monkeypatch):
+    class ClientInThisProcess(distributed.Client):
+        def __init__(self, **options):
+            options |= {"dashboard_address": "127.0.0.1:0", "n_workers": 1}
+            super().__init__(**options, processes=False, protocol="tcp://")
+
+    monkeypatch.setattr(distributed, "Client", ClientInThisProcess)
+
+
 def run_page(page):
     """Return the variables that the page's Python leaves."""
     variables = {"__name__": "__main__"}
@@ -63,7 +73,7 @@ def test_readme(truth):
     np.testing.assert_array_equal(load("out").labels_, fit.labels_)
 
 
-def test_guide(truth, capsys):
+def test_guide(truth, capsys, client_in_this_process):
     variables = run_page("docs/guide.md")
     assert variables["fit"].n_clusters_ == load("out").n_clusters_ == 2
     assert "Taken from the checkpoint: the levels" in capsys.readouterr().err
@@ -73,14 +83,8 @@ def test_guide(truth, capsys):
     assert list(variables["table"]["name"]) == expected
 
 
-def test_api(tmp_path, monkeypatch):
-    class ClientInThisProcess(distributed.Client):
-        def __init__(self, **options):
-            options |= {"dashboard_address": "127.0.0.1:0", "n_workers": 1}
-            super().__init__(**options, processes=False, protocol="tcp://")
-
+def test_api(tmp_path, monkeypatch, client_in_this_process):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(distributed, "Client", ClientInThisProcess)
     variables = run_page("docs/api.md")
     assert load("result.zarr").n_clusters_ == 4
     assert variables["search"].best_params_ == {"n_clusters": 2, "n_factors": 3, "model": "CCC"}

@@ -21,7 +21,7 @@ from mplnfa_dask.errors import InputError, MPLNFAWarning, first_few
 from mplnfa_dask.io.location import redact
 from mplnfa_dask.preprocessing.fingerprint import digest
 from mplnfa_dask.report.answer import choices_of
-from mplnfa_dask.report.stability import UNSTABLE, stabilities
+from mplnfa_dask.report.stability import UNSTABLE, floored, stabilities
 from mplnfa_dask.report.survival import check_survival
 from mplnfa_dask.storage.layout import candidate_of, cluster_names, models_of
 from mplnfa_dask.storage.results import read_result
@@ -156,7 +156,8 @@ def _drawn(tree: pd.DataFrame) -> str:
     ]
     for node in tree[tree["depth"] <= depth].to_dict("records"):
         name = "  " * node["depth"] + node["node"]
-        facts = f"{node['size']:>9,}  {node['stability']:.2f}  {node['markers']}"
+        doubt = " (unstable)" * (node["stability"] < UNSTABLE)
+        facts = f"{node['size']:>9,}  {floored(node['stability'])}{doubt}  {node['markers']}"
         lines.append(f"{name:<{4 * depth + 2}} {facts}".rstrip())
     return "\n".join(lines)
 

@@ -53,7 +53,7 @@ class Blocks:
 
     def each(self, values: Sequence[Any]) -> Self:
         """Wrap one given value for each block."""
-        keys = self._new_keys("argument")
+        keys = self._new_keys("row-data")
         # A task, not bare data, so that the scheduler can restore it after a worker dies.
         graph = {key: _constant(key, value) for key, value in zip(keys, values, strict=True)}
         return replace(self, graph=graph, keys=keys)
@@ -71,7 +71,7 @@ class Blocks:
                 graph |= argument.graph
                 columns.append([inlined(argument.graph, key) for key in argument.keys])
             else:
-                shared = f"argument-{uuid4().hex}"
+                shared = f"{label}-input-{uuid4().hex}"
                 graph[shared] = _constant(shared, argument)
                 columns.append([TaskRef(shared)] * len(self.keys))
         keys = self._new_keys(label)

@@ -17,7 +17,7 @@ _MAX_BUNDLES = 8
 
 def take_rows(rows: Blocks, numbers: np.ndarray) -> Blocks:
     """Leave in each block of `Rows` only those among the sorted row `numbers`."""
-    return rows.map("gather", Rows.take, rows.each(_within_blocks(numbers, rows.bounds)))
+    return rows.map("draw-sample", Rows.take, rows.each(_within_blocks(numbers, rows.bounds)))
 
 
 def gather_samples(rows: Blocks, samples: Sequence[np.ndarray]) -> list[Blocks]:
@@ -25,15 +25,15 @@ def gather_samples(rows: Blocks, samples: Sequence[np.ndarray]) -> list[Blocks]:
     if not samples:
         return []
     by_block = list(zip(*(_within_blocks(x, rows.bounds) for x in samples), strict=True))
-    taken = rows.map("gather", _take_each, rows.each(by_block))
+    taken = rows.map("draw-samples", _take_each, rows.each(by_block))
     graph, token, step = dict(taken.graph), uuid4().hex, -(-len(rows.keys) // _MAX_BUNDLES)
-    keys: list = [(f"node-rows-{token}", index) for index in range(len(samples))]
+    keys: list = [(f"sample-of-node-{token}", index) for index in range(len(samples))]
     parts: list[list[TaskRef]] = [[] for _ in samples]
     for first in range(0, len(rows.keys), step):
-        bundle, pieces = (f"join-rows-{token}", first), taken.keys[first : first + step]
+        bundle, pieces = (f"join-samples-{token}", first), taken.keys[first : first + step]
         graph[bundle] = Task(bundle, _join_each, List(*map(TaskRef, pieces)))
         for index, own in enumerate(parts):
-            key = (f"sort-rows-{token}", first, index)
+            key = (f"sort-samples-{token}", first, index)
             graph[key] = Task(key, getitem, TaskRef(bundle), index)
             own.append(TaskRef(key))
     for key, own in zip(keys, parts, strict=True):

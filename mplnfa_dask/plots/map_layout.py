@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -16,11 +16,8 @@ MAP_ROWS = 1200
 _PERPLEXITY = 15
 _MIN_DISTINCT_ROWS = 10
 
-
-class Layout(NamedTuple):
-    points: np.ndarray  # (m, 2)
-    leaves: np.ndarray  # (m,)
-    axis_name: str
+Layout: TypeAlias = tuple[np.ndarray, np.ndarray, str]
+"""The points, of shape (m, 2); their leaves; and the name of the axes."""
 
 
 def layout_task(result: xr.Dataset) -> Callable[[], Layout]:
@@ -34,7 +31,7 @@ def layout_task(result: xr.Dataset) -> Callable[[], Layout]:
 
 def _lay_out(points: np.ndarray, leaves: np.ndarray) -> Layout:
     if len(np.unique(points, axis=0)) < _MIN_DISTINCT_ROWS:
-        return Layout(points[:, :2], leaves, "Axis")
+        return points[:, :2], leaves, "Axis"
     # From principal components and with mild exaggeration, the groups settle in 300 steps.
     tsne = TSNE(
         perplexity=min(_PERPLEXITY, (len(points) - 1) / 3),
@@ -45,4 +42,4 @@ def _lay_out(points: np.ndarray, leaves: np.ndarray) -> Layout:
         random_state=0,
     )
     with single_threaded(), without_openmp():
-        return Layout(tsne.fit_transform(points), leaves, "t-SNE")
+        return tsne.fit_transform(points), leaves, "t-SNE"

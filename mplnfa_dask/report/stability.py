@@ -16,6 +16,11 @@ def stabilities(result: xr.Dataset) -> list[float | None]:
     return [float(value) if np.isfinite(value) else None for value in result["stability"].values]
 
 
+def floored(stability: float) -> str:
+    """Round down, so that a value never seems to reach a limit that it misses."""
+    return f"{np.floor(100 * stability + 1e-9) / 100:.2f}"
+
+
 def verdict(stability: float | None) -> str:
     if stability is None:
         return "not measured"

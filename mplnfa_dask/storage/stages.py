@@ -11,16 +11,16 @@ from mplnfa_dask.groups.splits import Split
 from mplnfa_dask.model.parameters import Parameters
 
 
-def of_embedding(embedding: Embedding) -> dict[str, np.ndarray]:
-    return _with_model(embedding)
+def of_model(holder: Embedding | Split | None) -> dict[str, np.ndarray]:
+    """None stands for the split of a leaf."""
+    if holder is None:
+        return {"is_leaf": np.array(True)}
+    own = {name: values for name, values in vars(holder).items() if name != "model"}
+    return own | {f"model.{name}": values for name, values in holder.model.arrays().items()}
 
 
 def to_embedding(arrays: dict[str, np.ndarray]) -> Embedding:
     return _around_model(Embedding, arrays)
-
-
-def of_split(split: Split | None) -> dict[str, np.ndarray]:
-    return {"is_leaf": np.array(True)} if split is None else _with_model(split)
 
 
 def to_split(arrays: dict[str, np.ndarray]) -> Split | None:
@@ -34,11 +34,6 @@ def of_levels(levels: list[Level]) -> dict[str, np.ndarray]:
 def to_levels(arrays: dict[str, np.ndarray]) -> list[Level]:
     scalars = (arrays[x.name].tolist() for x in fields(Level)[1:] if x.name in arrays)
     return [Level(*values) for values in zip(arrays["labels"], *scalars, strict=True)]
-
-
-def _with_model(holder: Any) -> dict[str, np.ndarray]:
-    own = {name: values for name, values in vars(holder).items() if name != "model"}
-    return own | {f"model.{name}": values for name, values in holder.model.arrays().items()}
 
 
 def _around_model(kind: Any, arrays: dict[str, np.ndarray]) -> Any:

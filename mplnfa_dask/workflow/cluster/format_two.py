@@ -55,4 +55,4 @@ class FormatTwo:
         old = found["embedding"]
         model = Parameters(*(old[name] for name in Parameters.__dataclass_fields__))
         embedding = Embedding(self.features, model, old["points"], old["blurred"])
-        return found | {"embedding": stages.of_embedding(embedding) | {KEEPS_FACTORS: np.ones(1)}}
+        return found | {"embedding": stages.of_model(embedding) | {KEEPS_FACTORS: np.ones(1)}}

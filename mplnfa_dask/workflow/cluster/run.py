@@ -118,7 +118,7 @@ class ClusterRun(Run):
         )
         embed = partial(search.embed_sample, n_categories, request.n_features, max_factors)
         task = partial(embed, request.n_factors is None)
-        arrays = self._stage("embedding", "Fitting one factor model", task, stages.of_embedding)
+        arrays = self._stage("embedding", "Fitting one factor model", task, stages.of_model)
         embedding, self._keeps_factors = stages.to_embedding(arrays), KEEPS_FACTORS in arrays
 
         def levels_up_to(at_least: int) -> list[Level]:

@@ -77,6 +77,6 @@ def _search(run: Run, samples: dict[int, np.ndarray], title: str) -> dict[int, S
                     arrivals.expect(gathered.pop(0).submit_call("split", task), node)
             continue
         node, split = arrivals.next()
-        found[node] = run.remember(names[node], stages.of_split(split))
+        found[node] = run.remember(names[node], stages.of_model(split))
         run.progress.advance(len(samples[node]))
     return {node: split for node in samples if (split := stages.to_split(found[node]))}

@@ -19,9 +19,9 @@ from sklearn.metrics import adjusted_rand_score
 from benchmarks.common import MPLNFA, ROOT, dense_pass_seconds, hardware, measure, row, show
 from mplnfa_dask import MPLNFA as Estimator
 from mplnfa_dask import load
-from mplnfa_dask.cli.head_start import ALLOCATOR
 from mplnfa_dask.execution.backend import Cluster
 from mplnfa_dask.execution.jobs import run_on_chunks
+from mplnfa_dask.inference.allocator import ROOMY
 from mplnfa_dask.inference.search.fit import Fit, Job
 from mplnfa_dask.inference.updates.loop import Status
 from mplnfa_dask.inference.updates.settings import Settings
@@ -127,7 +127,7 @@ def shared_reading(folder: Path, unit: float) -> None:
 
 def _local_client() -> Client:
     local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with dask.config.set({"distributed.nanny.pre-spawn-environ": ALLOCATOR}):
+    with dask.config.set({"distributed.nanny.pre-spawn-environ": ROOMY}):
         return Client(n_workers=2, **local)
 
 

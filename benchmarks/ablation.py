@@ -41,8 +41,8 @@ RULES = {
     "doubt of few witnesses": Off("rules.DOUBT", 0, NODES),
     "own responses": Off("rules.OWN_RESPONSE", 0, EMBEDDING, True),
     "no part that is a batch": Off("rules.BATCH_SHARE", 1, NODES, True),
-    "alignment": Off("alignment._shift_within", lambda *_: 0 * _[1].sums(_[0]), EMBEDDING, True),
     "further rounds of alignment": Off("rules.ALIGNING_GROUPS", (8,), EMBEDDING, True),
+    "alignment": Off("alignment._shift_within", lambda *_: 0 * _[1].sums(_[0]), EMBEDDING, True),
     "compression": Off("rules.TRAIL_POWER", 0, LEVELS + NODES),
     "roundness": Off("rules.ROUNDNESS", 0, LEVELS + NODES),
     "the second cut": Off("mixture._cut", mixture.k_means, LEVELS + NODES),
@@ -70,11 +70,10 @@ def _simulations() -> Iterator[tuple[str, Any, Any, Any]]:
     means = np.exp(rng.normal(5, 1.5, 2000)) * np.where(rng.random((6, 2000)) < 0.1, 4, 1)[types]
     yield "six groups of three", rng.poisson(means * rng.gamma(25, 0.04, means.shape)), types, None
     types = np.arange(800) % 5
-    for index, spread in enumerate([0.2] + [0.4] * 9):
-        batches = rng.random(800) < np.array([0.95, 0.05, 0.95, 0.05, 0.5])[types]
-        logs = rng.normal(2, 0.6, (5, 80))[types] + rng.normal(0, spread, (2, 80))[1 * batches]
-        counts = rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
-        yield f"uneven samples {index}", counts, types, {"sample": batches}
+    batches = rng.random(800) < np.array([0.95, 0.05, 0.95, 0.05, 0.5])[types]
+    logs = rng.normal(2, 0.6, (5, 80))[types] + rng.normal(0, 0.2, (2, 80))[1 * batches]
+    counts = rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
+    yield "uneven samples", counts, types, {"sample": batches}
 
 
 @cache

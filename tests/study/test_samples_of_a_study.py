@@ -48,6 +48,17 @@ def test_the_few_rows_of_a_type_in_another_sample_are_no_subcluster():
         assert len(fit.tree_) == 5
 
 
+@pytest.mark.parametrize(("spread", "own_spread", "most_leaves"), [(0.4, 0, 5), (0.2, 0.3, 6)])
+def test_what_is_left_of_a_batch_is_seldom_a_subcluster(spread, own_spread, most_leaves):
+    rng, types = np.random.default_rng(1), np.arange(800) % 5
+    batches = 1 * (rng.random(800) < np.array([0.95, 0.05, 0.95, 0.05, 0.5])[types])
+    logs = rng.normal(2, 0.6, (5, 80))[types] + rng.normal(0, spread, (2, 80))[batches]
+    logs += rng.normal(0, own_spread, (5, 2, 80))[types, batches]
+    counts = rng.poisson(np.exp(logs + rng.normal(0, 0.2, logs.shape)))
+    fit = AutoMPLNFA().fit(counts, covariates={"sample": batches > 0})
+    assert 5 <= len(set(fit.subclusters_)) <= most_leaves
+
+
 def test_a_covariate_that_is_the_type_is_named():
     types = np.arange(200) % 2
     with pytest.warns(MPLNFAWarning, match="covariate 'site' cannot be told from"):

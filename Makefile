@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-IN_PARALLEL := --numprocesses 2 --dist loadfile
+# Three even on two cores, since many tests wait for servers and workers.
+IN_PARALLEL := --numprocesses 3 --dist loadfile
 CORE := .venv/core-installed
 INSTALLED := .venv/installed
 PEER := .venv-peer/installed

@@ -134,7 +134,8 @@ def run_parts(description: str | None, *parts: Callable[[float], None]) -> None:
     parser.add_argument("--only", nargs="+", choices=by_name, default=by_name)
     chosen = parser.parse_args().only
     public_data()
-    unit = dense_pass_seconds()
-    print(f"{hardware()}\nA dense pass takes {unit:.3f} s")
+    print(hardware())
     for name in chosen:
+        unit = dense_pass_seconds()
+        print(f"\nA dense pass takes {unit:.3f} s")
         by_name[name](unit)

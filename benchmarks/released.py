@@ -3,7 +3,9 @@
 import os
 import subprocess
 import sys
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from operator import itemgetter
 from pathlib import Path
 from statistics import median
 from tempfile import TemporaryDirectory
@@ -45,11 +47,9 @@ def trees() -> list[tuple[str, Path]]:
     return [(RELEASED, released), ("now", ROOT)]
 
 
-def _ours(version: int, path: Path, unit: float, *flags: Any, repeats: int = 1) -> dict[str, Any]:
-    """Time the whole command, and take the median of the repeats."""
+def _ours(version: int, path: Path, unit: float, *flags: Any) -> dict[str, Any]:
     name, folder = trees()[version]
-    runs = [cluster(path, *flags, cwd=folder) for _ in range(repeats)]
-    run, labels = sorted(runs, key=lambda pair: pair[0].seconds)[repeats // 2]
+    run, labels = cluster(path, *flags, cwd=folder)
     truth, columns = cohorts.labels_in(path), {"ARI": "cluster", "ARI of leaves": "subcluster"}
     scores = {what: ari(truth, labels[x]) for what, x in columns.items() if x in labels}
     work = " ".join([name, *map(str, flags)])
@@ -62,11 +62,21 @@ def _scanpy(path: Path, unit: float) -> dict[str, Any]:
     return row("scanpy", run.seconds, unit, run.peak_mb, **run.usage, ARI=score)
 
 
+def _medians(turn: Callable[[], list[dict[str, Any]]]) -> list[dict[str, Any]]:
+    """Let the rivals take three turns, since a shared host's speed drifts within minutes."""
+    rivals = zip(*(turn() for _ in range(3)), strict=True)
+    ranked = (sorted(runs, key=itemgetter("seconds")) for runs in rivals)
+    return [mid | {"range": f"{low['seconds']} to {top['seconds']}"} for low, mid, top in ranked]
+
+
 def real(unit: float) -> None:
-    for name, repeats in (("pbmc_celltype", 3), ("tcga_mirna", 1)):
-        path, versions = cohorts.task_file(name), ((0,), (1,), (1, "--max-depth", 1))
-        rows = [_ours(version, path, unit, *flags, repeats=repeats) for version, *flags in versions]
-        show(f"{name}, whole command, the median of {repeats}", [*rows, _scanpy(path, unit)])
+    def turn(path: Path) -> list[dict[str, Any]]:
+        rows = [_ours(version, path, unit) for version in (0, 1)]
+        return [*rows, _ours(1, path, unit, "--max-depth", 1), _scanpy(path, unit)]
+
+    for name in ("pbmc_celltype", "tcga_mirna"):
+        rows = _medians(partial(turn, cohorts.task_file(name)))
+        show(f"{name}, whole command, the median of three", rows)
 
 
 def droplets(unit: float) -> None:
@@ -78,10 +88,14 @@ def droplets(unit: float) -> None:
 
 
 def atlas(unit: float) -> None:
-    path = cohorts.atlas_file(100_000)
-    rows = [tree_row(f"--workers {n}", path, unit, "--workers", n) for n in (2, 1)]
-    rows += [_scanpy(path, unit), tree_row("1,000,000 rows", cohorts.atlas_file(1_000_000), unit)]
-    show("The atlas of 100,000 × 8,000, whole command", rows)
+    def turn(path: Path) -> list[dict[str, Any]]:
+        rows = [tree_row(f"--workers {n}", path, unit, "--workers", n) for n in (2, 1)]
+        return [*rows, _scanpy(path, unit)]
+
+    trees()
+    rows = _medians(partial(turn, cohorts.atlas_file(100_000)))
+    rows.append(tree_row("1,000,000 rows, once", cohorts.atlas_file(1_000_000), unit))
+    show("The atlas of 100,000 × 8,000, whole command, the median of three", rows)
 
 
 def first_run(unit: float) -> None:

@@ -9,24 +9,14 @@ from typing import Any
 
 import dask
 import pandas as pd
-from distributed import Client, get_task_stream
+from distributed import Client
 from distributed.comm import tcp
 from distributed.utils import nbytes
 
 from benchmarks.common import measure, run_parts, show
+from benchmarks.projection import TaskLog, projected_seconds
 from mplnfa_dask import cli
 from mplnfa_dask.inference.allocator import ROOMY
-
-
-def projected_seconds(tasks: list[tuple[float, float]], seconds: float, n_workers: int) -> float:
-    """Share out each spell of overlapping tasks, down to its longest. The gaps stay as they are."""
-    table = pd.DataFrame(sorted(tasks), columns=["start", "stop"])
-    spells = (table["start"] > table["stop"].cummax().shift()).cumsum()
-    for _, spell in table.groupby(spells):
-        lengths = spell["stop"] - spell["start"]
-        seconds += max(lengths.sum() / n_workers, lengths.max())
-        seconds -= spell["stop"].max() - spell["start"].min()
-    return seconds
 
 
 def _watch(path: Path, n_workers: int, environment: dict[str, int]) -> tuple[dict, pd.DataFrame]:
@@ -39,23 +29,23 @@ def _watch(path: Path, n_workers: int, environment: dict[str, int]) -> tuple[dic
     ):
         client.run(exec, "import mplnfa_dask.workflow.cluster.run", {})
         command = ["cluster", path, "--out", out, "--scheduler", client.scheduler.address]
-        with get_task_stream(client) as stream:
-            began = time.process_time()
-            run = measure([sys.executable, "-m", "benchmarks.workers", *command], 2)
-            scheduler_seconds = time.process_time() - began
+        tasks, began = TaskLog(client.cluster.scheduler).done, time.process_time()
+        run = measure([sys.executable, "-m", "benchmarks.workers", *command], 2)
+        scheduling = (time.process_time() - began) / len(tasks)
         labels = pd.read_csv(Path(out, "labels.csv"), dtype=str)[["cluster", "subcluster"]]
-    spans = (span for task in stream.data for span in task["startstops"])
-    tasks = [(span["start"], span["stop"]) for span in spans if span["action"] == "compute"]
-    on = {n: projected_seconds(tasks, run.seconds, n) for n in (1, 16, 128, sys.maxsize)}
+    on = {n: projected_seconds(tasks, run.seconds, n, scheduling) for n in (1, 2, 16, 128)}
+    serial = projected_seconds(tasks, run.seconds, sys.maxsize, 0.0)
+    projection = {"projected on 2": round(on[2], 1), "serial share": round(serial / on[1], 2)}
+    projection |= {f"× on {n}": round(on[1] / on[n], 1) for n in (16, 128)}
     return {
         "workers": n_workers,
         "allocator": "ours" if environment else "Dask's",
         "seconds": round(run.seconds, 1),
         "tasks": len(tasks),
-        "task seconds": round(sum(stop - start for start, stop in tasks), 1),
-        "scheduler ms a task": round(1e3 * scheduler_seconds / len(tasks), 1),
-        "serial share": round(on[sys.maxsize] / on[1], 2),
-        **{f"× on {n}": round(on[1] / on[n], 1) for n in (16, 128)},
+        "task seconds": round(sum(task.seconds for task in tasks), 1),
+        "scheduler ms a task": round(1e3 * scheduling, 1),
+        # Workers that share cores stretch their tasks, which would flatter a projection.
+        **(projection if n_workers <= 2 else {}),
         **run.answer,
     }, labels
 

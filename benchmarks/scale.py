@@ -120,8 +120,10 @@ def shared_reading(folder: Path, unit: float) -> None:
             with get_task_stream(client) as stream:
                 list(run_on_chunks(steps, data.rows, data.unkept_rows, False, settings))
             seconds = round(time.perf_counter() - began, 1)
-            n_reads = sum(key_split(task["key"]) == "read" for task in stream.data)
-            rows.append({"candidates": len(chosen), "seconds": seconds, "chunks read": n_reads})
+            # A block that is not kept is read within each task that uses it.
+            n_reads = sum(key_split(task["key"]) == "estep" for task in stream.data)
+            readings = n_reads / len(data.unkept_rows.keys)
+            rows.append({"candidates": len(chosen), "seconds": seconds, "readings": readings})
     show("One pass over 1,000,000 × 100 that are not kept", rows[1:])
 
 

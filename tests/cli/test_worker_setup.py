@@ -1,0 +1,34 @@
+"""What the command's own workers print."""
+
+import logging
+import signal
+from logging.handlers import BufferingHandler
+
+import distributed
+from distributed.comm import CommClosedError
+
+from mplnfa_dask.cli.worker_setup import dask_setup
+
+
+def test_a_heartbeat_that_finds_no_scheduler_prints_no_traceback(monkeypatch):
+    async def cut_off(*arguments, **options):
+        raise CommClosedError("Stream is closed")
+
+    log, heard = logging.getLogger("distributed.worker"), BufferingHandler(1000)
+    local = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "processes": False}
+    local["protocol"] = "tcp"
+    with distributed.LocalCluster(n_workers=1, **local) as cluster, monkeypatch.context() as patch:
+        worker = cluster.workers[0]
+        patch.setattr(distributed.worker, "retry_operation", cut_off)
+        patch.setattr(signal, "signal", lambda *arguments: None)
+        patch.setattr(log, "filters", [])
+        patch.setattr(log, "handlers", [heard])
+        cluster.sync(worker.heartbeat)
+        assert any(entry.exc_info for entry in heard.buffer)
+
+        dask_setup(worker)
+        cluster.sync(worker.heartbeat)
+        heard.flush()
+        cluster.sync(worker.heartbeat)
+        log.error("Another fault")
+        assert [entry.msg for entry in heard.buffer] == ["Another fault"]

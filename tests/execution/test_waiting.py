@@ -36,9 +36,9 @@ def impatient(monkeypatch):
     monkeypatch.setattr(waiting, "_SECONDS_UNTIL_BLOCKED_IS_SAID", 0)
 
 
-@pytest.fixture(scope="module")
+@pytest.fixture
 def scheduler():
-    # Forked workers start in a moment.
+    # Forked workers start in a moment. One that a test has killed may never come back for the next.
     with (
         dask.config.set({"distributed.worker.multiprocessing-method": "forkserver"}),
         LocalCluster(n_workers=0, silence_logs=logging.CRITICAL, **LOOPBACK) as cluster,

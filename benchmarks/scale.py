@@ -24,7 +24,7 @@ from mplnfa_dask.inference.optimisation import Status
 from mplnfa_dask.inference.updates import Settings
 from mplnfa_dask.io.read import read_counts
 from mplnfa_dask.model.family import MODELS, Candidate
-from mplnfa_dask.parallel.backend import Cluster
+from mplnfa_dask.parallel.cluster import Cluster
 from mplnfa_dask.parallel.grid_jobs import run_on_chunks
 from mplnfa_dask.preprocessing.prepare import prepare_training
 from mplnfa_dask.storage.layout import candidate_of, parameters_of

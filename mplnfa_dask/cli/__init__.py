@@ -10,17 +10,16 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from importlib import import_module
-from itertools import accumulate
-from pathlib import Path
 from typing import Any
 
+from mplnfa_dask.cli.backends import head_start
 from mplnfa_dask.cli.parser import build_parser
 from mplnfa_dask.cli.report_process import ReportProcess
 from mplnfa_dask.errors import ClusterError, FitError, MPLNFAError, MPLNFAWarning
-from mplnfa_dask.support.memory import ROOMY, without_sweeps
+from mplnfa_dask.support.memory import without_sweeps
 
 # How the command's messages reach a terminal or a log.
 
@@ -78,73 +77,6 @@ def _spell_out(error: UnicodeError) -> tuple[str, int]:
     return _PLAIN_SIGNS.get(sign, ascii(sign)[1:-1]), error.start + 1
 
 
-# Import the workers' modules once, on another core, while the command reads its input.
-#
-# The workers are then forked from that process. This module must import nothing heavy.
-
-_MODULES = ["mplnfa_dask.cli.preload"]
-# What Dask sets for a worker that it spawns. A forked one would read them too late.
-_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), 1)
-_SMALL_BYTES = 50_000_000
-_START_METHOD = "DASK_DISTRIBUTED__WORKER__MULTIPROCESSING_METHOD"
-
-
-@contextmanager
-def head_start(args: Namespace) -> Iterator[None]:
-    """Enter this before Dask is imported, and only in a process that is the command's own."""
-    # Forking is not safe with the system libraries of macOS, and Windows has none.
-    if sys.platform != "linux" or _START_METHOD in os.environ or not _starts_workers(args):
-        yield
-        return
-    from multiprocessing import forkserver
-
-    usual_environment = dict(os.environ)
-    # Ctrl-C reaches the whole terminal, and is for the command alone to act on.
-    usual_handler = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        os.environ |= {name: str(value) for name, value in (ROOMY | _ONE_THREAD).items()}
-        os.environ |= {"PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
-        starts = ["sklearn.mixture"] * (args.command in ("fit", "merge"))
-        forkserver.set_forkserver_preload([*starts, *_MODULES])
-        # Without a usable temporary folder, Dask spawns its workers as usual.
-        with suppress(OSError):
-            forkserver.ensure_running()
-            usual_environment[_START_METHOD] = "forkserver"
-    finally:
-        signal.signal(signal.SIGINT, usual_handler)
-        os.environ.clear()
-        os.environ.update(usual_environment)
-    try:
-        yield
-    finally:
-        # After bad input it would go on importing, and keep the command's pipes open.
-        with suppress(AttributeError, OSError, TypeError):
-            os.kill(vars(forkserver)["_forkserver"]._forkserver_pid, signal.SIGKILL)
-
-
-def _starts_workers(args: Namespace) -> bool:
-    if getattr(args, "workers", 0) == 0:
-        return False
-    return not (args.scheduler or args.scheduler_file or os.environ.get("DASK_SCHEDULER_ADDRESS"))
-
-
-def may_choose_threads(args: Namespace) -> bool:
-    """Tell whether a command would start workers that nobody asked for, and could do without."""
-    if args.command not in ("cluster", "predict") or not _starts_workers(args):
-        return False
-    return not (args.workers or args.memory_limit or args.dashboard_address)
-
-
-def _has_small_files(args: Namespace) -> bool:
-    """Tell whether starting workers would take longer than they save."""
-    paths = [Path(text) for text in (args.counts, *args.more_counts)]
-    files = (file for path in paths for file in (path.rglob("*") if path.is_dir() else [path]))
-    try:
-        return all(size < _SMALL_BYTES for size in accumulate(x.stat().st_size for x in files))
-    except (OSError, ValueError):  # A URL or a pattern.
-        return False
-
-
 # The command itself.
 
 
@@ -167,14 +99,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     with any_encoding():
         args = build_parser().parse_args(words)
         args.argv, args.is_own_process = words, argv is None
-        if may_choose_threads(args) and _has_small_files(args):
-            args.workers = 0
         with ExitStack() as stack:
-            if argv is None:
-                stack.enter_context(head_start(args))
+            is_core_free = stack.enter_context(head_start(args))
             if argv is None and args.command == "cluster" and not args.no_report:
                 args.report_process = stack.enter_context(ReportProcess())
-                if args.workers == 0:
+                if is_core_free:
                     args.report_process.start()
             status = _run(args)
     if argv is None:

@@ -10,13 +10,13 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.inputs import column, columns_from, counts_from, say
 from mplnfa_dask.cli.outputs import CHECKPOINTS, SUMMARY_FILE, WITH_A_TEST, Outputs, amend
 from mplnfa_dask.cli.parser import build_parser
 from mplnfa_dask.cli.shards import announce, finished_plan, mark_done, withdraw_other_plan
 from mplnfa_dask.cli.summary import Record, closing_lines, instability
 from mplnfa_dask.cli.within import earlier_rows, narrowed, rows_in
-from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.errors import InputError, MPLNFAWarning, first_few, warn
 from mplnfa_dask.io.location import Location, redact
 from mplnfa_dask.pipeline.cluster import ClusterRun

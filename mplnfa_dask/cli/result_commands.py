@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.inputs import column, columns_from, counts_from, say
 from mplnfa_dask.cli.outputs import FILES, WITHOUT_NAMES, Outputs, amend, write_files
-from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.errors import InputError, first_few, warn
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.names import as_names

@@ -5,7 +5,6 @@ import logging
 import os
 import signal
 import socket
-import sys
 import time
 import warnings
 from argparse import Namespace
@@ -19,18 +18,12 @@ import distributed
 from dask.system import CPU_COUNT
 from dask.utils import parse_bytes
 
-from mplnfa_dask.cli import may_choose_threads
 from mplnfa_dask.cli.inputs import say
 from mplnfa_dask.errors import ClusterError, InputError, MPLNFAWarning
-from mplnfa_dask.parallel.backend import Backend, Cluster, Threads
+from mplnfa_dask.parallel.cluster import Cluster
 from mplnfa_dask.parallel.scheduler import seconds_to_answer, within
-from mplnfa_dask.parallel.waiting import STALL_SETTING
-from mplnfa_dask.support.memory import ROOMY, always_reuse_freed_memory
-from mplnfa_dask.support.packed_names import is_long
+from mplnfa_dask.support.memory import ROOMY
 
-# A fifth of the tasks' time holds Python's lock, so threads keep about so many cores busy. There a
-# scheduler, and transfers between workers, would only take cores from the tasks.
-_FEW_CORES = 4
 _DASHBOARD_PORT = 8787
 _SECONDS_TO_START = 300
 _MIN_WORKER_BYTES = 2**29
@@ -45,24 +38,11 @@ _LOCAL_SETTINGS = {
 
 
 @contextmanager
-def backend_for(args: Namespace, n_rows: int | None = None) -> Iterator[Backend]:
-    """Yield a backend whose workers are ready, and afterwards stop whatever was started."""
-    is_modest = n_rows is not None and not is_long(n_rows) and CPU_COUNT <= _FEW_CORES
-    # Flags come before the environment.
-    inherits = not args.scheduler_file and args.workers != 0
-    address = args.scheduler or (dask.config.get("scheduler-address", None) if inherits else None)
+def cluster_for(args: Namespace, address: str | None) -> Iterator[Cluster]:
+    """Yield a cluster whose workers are ready, and afterwards stop whatever was started."""
     with ExitStack() as stack:
-        if args.stall_limit is not None:
-            stack.enter_context(dask.config.set({STALL_SETTING: args.stall_limit}))
         if address or args.scheduler_file:
             client = stack.enter_context(_connect(address, args))
-        elif args.workers == 0 or (is_modest and may_choose_threads(args)):
-            if getattr(args, "is_own_process", False):
-                always_reuse_freed_memory()
-                # A thread that returns from NumPy would wait 5 ms for one that runs Python.
-                sys.setswitchinterval(2e-4)
-            yield stack.enter_context(Threads())
-            return
         else:
             stack.enter_context(dask.config.set(_LOCAL_SETTINGS))
             stack.enter_context(_put_back_afterwards())

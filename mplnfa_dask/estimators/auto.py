@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from mplnfa_dask.estimators.base import MixtureEstimator
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.pipeline.cluster import ClusterRun
 from mplnfa_dask.pipeline.cluster_request import ClusterRequest
 from mplnfa_dask.pipeline.own_rows import samples_for, summed_again

@@ -16,7 +16,7 @@ from mplnfa_dask.errors import MPLNFAWarning
 from mplnfa_dask.estimators.prediction_methods import ROW_INPUTS, Predicting, warn_if_offsets
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.model.family import CRITERIA
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.pipeline.grid_run import GridRequest, GridRun
 from mplnfa_dask.pipeline.own_rows import annotate, samples_for
 from mplnfa_dask.pipeline.run import Request, Run

@@ -9,7 +9,7 @@ import numpy as np
 from mplnfa_dask.estimators.auto import AutoMPLNFA
 from mplnfa_dask.estimators.paper import MPLNFA, MPLNFASearch
 from mplnfa_dask.io.location import Location
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.preprocessing.assembly import cut
 from mplnfa_dask.preprocessing.checks import scan
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS

@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, DensityMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from mplnfa_dask.errors import InputError, MPLNFAWarning
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.pipeline.own_rows import draw_from
 from mplnfa_dask.pipeline.predicting import Prediction
 from mplnfa_dask.results.naming import named_like, row_names

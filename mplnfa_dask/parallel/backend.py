@@ -1,39 +1,27 @@
-"""Where task graphs run: on the threads of this process, or on a Dask cluster."""
+"""What runs task graphs, and the threads of this process as one such backend."""
 
 import pickle
 import subprocess
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future as Outcome
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from contextlib import AbstractContextManager, nullcontext
 from threading import Thread
 from typing import Any, Self
 from uuid import uuid4
-from warnings import catch_warnings, filterwarnings, warn
-from weakref import WeakSet
 
 import dask
 import dask.local
 import dask.threaded
-import distributed
 import psutil
 from dask.optimization import cull
 from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
-from mplnfa_dask.errors import InputError, MPLNFAWarning
-from mplnfa_dask.parallel import scheduler
-from mplnfa_dask.parallel.monitor import Monitor, Worker, total_memory
 from mplnfa_dask.parallel.waiting import Future, Pool, PoolWatch
-
-_SECONDS_TO_TIDY = 1.0
-_ASYNCHRONOUS = "The Dask client is asynchronous, and this call would block its event loop."
-_REMEDY = (
-    "To use the cluster, make the client without asynchronous=True, or call from a thread: "
-    "await asyncio.to_thread(model.fit, counts)."
-)
+from mplnfa_dask.support.memory import container_limit
 
 
 class Backend(ABC):
@@ -42,6 +30,13 @@ class Backend(ABC):
     n_threads: int
     memory: int
     """Bytes, over all workers."""
+    shares_memory = False
+    """Whether every task can read every kept block where it lies."""
+
+    @property
+    def n_threads_on_a_machine(self) -> int:
+        """How many threads a task may use while no other task runs."""
+        return self.n_threads
 
     @abstractmethod
     def submit(self, graph: dict, keys: Sequence[Key]) -> list[Future]:
@@ -88,9 +83,11 @@ class Backend(ABC):
 class Threads(Backend):
     """Runs in this process, on as many threads as Dask's setting ``num_workers`` says."""
 
+    shares_memory = True
+
     def __init__(self) -> None:
         self.n_threads = dask.config.get("num_workers", None) or CPU_COUNT
-        self.memory = min(distributed.system.MEMORY_LIMIT, psutil.virtual_memory().available)
+        self.memory = min(psutil.virtual_memory().available, container_limit())
         self._pool = Pool(self.n_threads)
         # Dask's scheduler blocks, so it gets a thread of its own, and the caller's keeps watch.
         self._scheduler = Pool(1)
@@ -118,7 +115,7 @@ class Threads(Backend):
         self._scheduler.abandon()
 
     def _compute(self, graph: dict, keys: Sequence[Key]) -> Sequence[Any]:
-        needed = _needed(graph, keys)
+        needed = cull(graph, list(keys))[0]
         outcome = self._scheduler.submit(dask.threaded.get, needed, list(keys), pool=self._pool)
         return self._watch.follow(outcome, keys[0]).result()
 
@@ -126,106 +123,3 @@ class Threads(Backend):
         outcome: Outcome = Outcome()
         outcome.set_result(value)
         return Future(lambda: outcome, self._watch)
-
-
-class Cluster(Backend):
-    """Runs on the workers of a ``distributed.Client``, and outlives the loss of any of them."""
-
-    def __init__(self, client: distributed.Client) -> None:
-        self.client, self._priority = client, 0
-        self._futures: WeakSet[distributed.Future] = WeakSet()
-        self._monitor = Monitor(client)
-        try:
-            self._monitor.start()
-        except BaseException:
-            self._monitor.stop()
-            raise
-
-    @property
-    def n_threads(self) -> int:  # type: ignore[override]
-        return sum(worker.n_threads for worker in self._workers())
-
-    @property
-    def memory(self) -> int:  # type: ignore[override]
-        return total_memory(self._workers())
-
-    def submit(self, graph: dict, keys: Sequence[Key]) -> list[Future]:
-        return [self._monitor.follow(future) for future in self._start(graph, keys)]
-
-    def submit_one(self, graph: dict, key: Key) -> Future:
-        return self.submit(graph, [key])[0]
-
-    def keep(self, graph: dict, keys: Sequence[Key]) -> dict:
-        return dict(zip(keys, self._start(graph, keys), strict=True))
-
-    def compile(self, function: Callable[[], None]) -> None:
-        self._compiling = self.call("compile", function)
-
-    def close(self) -> None:
-        self._monitor.stop()
-        # A traceback keeps futures alive, in a notebook for good, so they are dropped by hand.
-        for future in list(self._futures):
-            future.release()
-        with suppress(Exception):
-            self.client.sync(
-                self.client.run_on_scheduler,
-                scheduler.forget_finished,
-                callback_timeout=_SECONDS_TO_TIDY,
-            )
-
-    def span(self, name: str) -> AbstractContextManager:
-        return scheduler.span(name)
-
-    @contextmanager
-    def when_idle(self) -> Iterator[None]:
-        self._priority = -1
-        try:
-            yield
-        finally:
-            self._priority = 0
-
-    def _start(self, graph: dict, keys: Sequence[Key]) -> list[distributed.Future]:
-        self._monitor.check()
-        with catch_warnings(), scheduler.span():
-            # Counts from the client's memory travel in the graph so that they outlive a worker.
-            filterwarnings("ignore", "Sending large graph")
-            futures = self.client.get(
-                _needed(graph, keys), list(keys), sync=False, priority=self._priority
-            )
-        self._futures.update(futures)
-        return futures
-
-    def _workers(self) -> list[Worker]:
-        while not self._monitor.workers:
-            # An adaptive cluster starts its first worker only for a task.
-            self.call("wake", int).result()
-            self._monitor.ask(self._monitor.call_roll()).result()
-        return list(self._monitor.workers.values())
-
-
-def open_backend(client: distributed.Client | None = None) -> Backend:
-    """Use `client`, or else the current Dask client, or else this process."""
-    if client is None:
-        # Inside a task, waiting for further tasks could leave no thread to run them.
-        with suppress(ValueError):
-            distributed.get_worker()
-            return Threads()
-        with suppress(ValueError):
-            client = distributed.Client.current()
-        if client is not None and client.asynchronous:
-            warn(f"{_ASYNCHRONOUS} The work runs in this process. {_REMEDY}", MPLNFAWarning, 2)
-            return Threads()
-    elif not isinstance(client, distributed.Client):
-        raise InputError("client must be a distributed.Client, such as Client(address_or_cluster).")
-    elif client.asynchronous:
-        raise InputError(f"{_ASYNCHRONOUS} {_REMEDY}")
-    if client is not None and client.status != "running":
-        raise InputError(
-            f"The Dask client is not connected (its status is {client.status!r}). Close it, and "
-            "start another or go without."
-        )
-    return Threads() if client is None else Cluster(client)
-
-
-def _needed(graph: dict, keys: Sequence[Key]) -> dict:
-    return cull(graph, list(keys))[0]

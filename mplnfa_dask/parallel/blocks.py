@@ -342,9 +342,13 @@ def _identity(value: Any) -> Any:
 def take_rows(rows: Blocks, numbers: np.ndarray) -> Blocks:
     """Leave in each block of `Rows` only those among the sorted row `numbers`, if it has any."""
     parts = within_blocks(numbers, rows.bounds)
-    taken = rows.map("draw-sample", Rows.take, rows.each(parts))
+    taken = rows.map("draw-sample", _take, rows.each(parts))
     keys = [key for key, part in zip(taken.keys, parts, strict=True) if len(part)]
     return replace(taken, keys=keys, bounds=np.unique(np.cumsum([0, *map(len, parts)])).tolist())
+
+
+def _take(rows: Rows, members: np.ndarray) -> Rows:
+    return rows if len(members) == len(rows) else rows.take(members)
 
 
 def gather_rows(rows: Blocks, numbers: np.ndarray, max_rows: int | None = None) -> Blocks:

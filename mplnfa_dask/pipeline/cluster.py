@@ -71,6 +71,7 @@ class ClusterRun(Run):
             options = {"block_scale": int(np.clip(scale, *_BLOCK_SCALES)), "progress": progress}
             judges_totals = EMPTY in request.removed and may_be_droplets(counts)
             with_totals = request.needs_totals or judges_totals
+            options["packs"] = counts.shape[0] > rules.TREE_ROWS or not backend.shares_memory
             checked = check_counts(counts, backend, with_totals=with_totals, **options)
             counts, request, self._screened = screen(checked, request, backend, progress)
         super().__init__(counts, request, backend, progress)

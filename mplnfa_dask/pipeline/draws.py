@@ -44,10 +44,16 @@ class Draw(NamedTuple):
         """Start the pass that gathers the rows with these sorted `numbers`."""
         row_bytes = max(data.n_bytes // data.input_rows.n_rows, 1)
         block_rows = int(np.clip(_BLOCK_BYTES // row_bytes, 1, _BLOCK_ROWS))
-        return cls(data.input_rows, numbers, numbers, np.zeros(len(numbers)), block_rows).gathered()
+        if data.input_rows.backend.shares_memory:
+            block_rows = 1  # To join blocks would copy them, and spare no transfer.
+        return cls(data.input_rows, numbers, numbers, np.zeros(len(numbers)), block_rows)._kept()
 
     def gathered(self) -> Self:
-        """Give the rows blocks of their own, so that each later step takes few tasks."""
+        """Give scattered rows blocks of their own, so that later steps move few between workers."""
+        is_in_place = self.blocks.backend.shares_memory or len(self.blocks.keys) == 1
+        return self if is_in_place else self._kept()
+
+    def _kept(self) -> Self:
         blocks = gather_rows(self.blocks, self.positions, self.block_rows).keep()
         return self._replace(blocks=blocks, positions=np.arange(len(self.numbers)))
 

@@ -71,8 +71,7 @@ def grow_tree(
             return consider_all(parts, above)
         if above.leaves_a_remainder(node):
             return end_at(node, above)
-        draw = above.rows_of(node)
-        draw = draw.gathered() if len(draw.blocks.keys) > 1 else draw
+        draw = above.rows_of(node).gathered()
         rng = np.random.default_rng([search.seed, crc32(node.path.encode())])
         order = rng.permutation(len(draw.numbers))
         chosen, is_misfit = rows_to_search(draw.misfits, order, rules.NODE_ROWS)

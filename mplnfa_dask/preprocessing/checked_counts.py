@@ -52,12 +52,16 @@ class CheckedCounts(Counts):
         block_scale: int = 1,
         with_totals: bool = True,
         progress: Progress | None = None,
+        packs: bool = True,
     ) -> Self:
-        """Read the counts once, and keep them unless they take more bytes than `budget`."""
+        """Read the counts once, and keep them unless they take more bytes than `budget`.
+
+        A caller that keeps all blocks itself saves a copy by turning `packs` off.
+        """
         unkept, progress = cut(counts, backend, block_scale), progress or Progress()
         progress.begin_pass("Reading the counts", unkept.bounds)
         scan = partial(scan_part, counts, with_totals=with_totals, progress=progress)
-        blocks, summary = _check_and_keep(counts, unkept, budget, scan)
+        blocks, summary = _check_and_keep(counts, unkept, budget, scan, packs)
         warn_of_logs(summary)
         plain = {entry.name: getattr(counts, entry.name) for entry in fields(Counts)}
         plain["read_table"] = counts.read_table and counts.read_columns
@@ -138,7 +142,7 @@ def are_zeros_data(is_normalised: bool, n_features: int, least_total: float) -> 
 
 
 def _check_and_keep(
-    counts: Counts, blocks: Blocks, budget: float, scan: Callable[[Blocks], Scan]
+    counts: Counts, blocks: Blocks, budget: float, scan: Callable[[Blocks], Scan], packs: bool
 ) -> tuple[Blocks, Scan]:
     """Keep and scan the blocks in waves, for as long as those read so far suggest that all fit."""
     bounds, n_blocks = blocks.bounds, len(blocks.keys)
@@ -148,7 +152,8 @@ def _check_and_keep(
     while start < n_blocks and n_bytes * bounds[-1] <= budget * bounds[start]:
         wanted = max(bisect_left(bounds, bounds[start] + n_rows), start + blocks.backend.n_threads)
         stop = blocks.end_of_chunk(wanted)
-        held.append(blocks.between(start, stop).map("load", _pack).keep().map("load", _unpack))
+        wave = blocks.between(start, stop).map("load", _pack if packs else compact)
+        held.append(wave.keep().map("load", _unpack))
         scans.append(scan(held[-1]))
         start, n_bytes = stop, n_bytes + scans[-1].n_bytes
         n_rows = bounds[stop] * _GROWTH

@@ -14,7 +14,8 @@ from mplnfa_dask.io.formats.anndata import UNNAMED
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.io.staging import staged
 from mplnfa_dask.io.stores import N_CHUNKS
-from mplnfa_dask.parallel.backend import Backend, open_backend
+from mplnfa_dask.parallel import open_backend
+from mplnfa_dask.parallel.backend import Backend
 from mplnfa_dask.parallel.blocks import Blocks
 from mplnfa_dask.support.counts import FEATURE_NOTES, Counts, block_entries, is_unnamed
 

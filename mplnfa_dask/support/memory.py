@@ -1,15 +1,28 @@
-"""Spend less time on freeing memory, in Python and in glibc. This imports nothing heavy."""
+"""How much memory there is, and how to spend less time on freeing it. Nothing heavy is imported."""
 
 import ctypes
 import gc
 import multiprocessing
 import os
 import platform
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
+
+_LIMIT_FILES = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
+
+
+def container_limit() -> int:
+    """Return the bytes that Linux's control groups allow this process's container."""
+    limits = [sys.maxsize]
+    for name in _LIMIT_FILES:
+        with suppress(OSError, ValueError):  # The file is absent, or says "max".
+            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+    return min(limits)
+
 
 # Spare Python's sweeps for garbage where many small objects are made and few are dropped.
 

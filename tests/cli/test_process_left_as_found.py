@@ -3,8 +3,8 @@ import os
 
 import pytest
 
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.parser import build_parser
-from mplnfa_dask.cli.workers import backend_for
 
 pytestmark = pytest.mark.slow
 

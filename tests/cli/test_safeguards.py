@@ -12,9 +12,9 @@ import pytest
 
 from mplnfa_dask import MPLNFAWarning
 from mplnfa_dask.cli import main, workers
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.outputs import Outputs
 from mplnfa_dask.cli.parser import build_parser
-from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.parallel.backend import Threads
 
 pytestmark = pytest.mark.slow
@@ -81,7 +81,7 @@ def test_no_workers_means_none_whatever_the_environment_says(client):
 def test_few_cores_use_threads_for_a_modest_cohort(
     monkeypatch, n_rows, n_cores, flags, has_threads
 ):
-    monkeypatch.setattr(workers, "CPU_COUNT", n_cores)
+    monkeypatch.setattr(dask.system, "CPU_COUNT", n_cores)
     monkeypatch.setattr(workers, "_start", Mock(side_effect=InterruptedError))
     args = build_parser().parse_args(["cluster", "a", "--out", "b", *flags])
     with suppress(InterruptedError), backend_for(args, n_rows) as backend:

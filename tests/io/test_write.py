@@ -15,7 +15,7 @@ import xarray as xr
 from mplnfa_dask import MPLNFAError
 from mplnfa_dask.errors import InputError, StorageError
 from mplnfa_dask.io.read import read_counts
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.storage import count_store
 from mplnfa_dask.storage.count_store import write_counts
 

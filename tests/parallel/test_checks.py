@@ -12,11 +12,12 @@ from distributed.protocol import pickle as dask_pickle
 
 from mplnfa_dask import MPLNFA, InputError, MPLNFAWarning, __version__
 from mplnfa_dask._version import checksum_of
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.parser import build_parser
-from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.errors import ClusterError
-from mplnfa_dask.parallel import monitor, scheduler, waiting
-from mplnfa_dask.parallel.backend import Cluster, Threads, open_backend
+from mplnfa_dask.parallel import monitor, open_backend, scheduler, waiting
+from mplnfa_dask.parallel.backend import Threads
+from mplnfa_dask.parallel.cluster import Cluster
 
 IN_PROCESS = {
     "processes": False,

@@ -18,12 +18,13 @@ from distributed import Client, LocalCluster
 from distributed.core import Status
 
 from mplnfa_dask import MPLNFA, simulate
+from mplnfa_dask.cli.backends import backend_for
 from mplnfa_dask.cli.parser import build_parser
-from mplnfa_dask.cli.workers import backend_for
 from mplnfa_dask.errors import ClusterError, MPLNFAError
 from mplnfa_dask.grid import multistart
 from mplnfa_dask.parallel import waiting
-from mplnfa_dask.parallel.backend import Cluster, Threads
+from mplnfa_dask.parallel.backend import Threads
+from mplnfa_dask.parallel.cluster import Cluster
 from mplnfa_dask.parallel.waiting import Arrivals
 from tests.helpers import wait_until
 

@@ -12,7 +12,7 @@ from mplnfa_dask.cli import main
 from mplnfa_dask.clustering.tree import Tree
 from mplnfa_dask.inference.rows import Rows
 from mplnfa_dask.io.read import read_counts
-from mplnfa_dask.parallel.backend import open_backend
+from mplnfa_dask.parallel import open_backend
 from mplnfa_dask.pipeline import summaries
 from mplnfa_dask.pipeline.summaries import SumPlan, find_markers, sum_rows
 from mplnfa_dask.preprocessing.prepare import prepare_training

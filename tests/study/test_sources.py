@@ -14,7 +14,8 @@ from sklearn.metrics import adjusted_rand_score
 from mplnfa_dask import MPLNFA, InputError, MPLNFAWarning, load, open_counts
 from mplnfa_dask.cli import main
 from mplnfa_dask.io.formats import matrix_market
-from mplnfa_dask.parallel.backend import Cluster, Threads
+from mplnfa_dask.parallel.backend import Threads
+from mplnfa_dask.parallel.cluster import Cluster
 from mplnfa_dask.preprocessing.checked_counts import CheckedCounts
 from mplnfa_dask.study import reading
 from mplnfa_dask.study.reading import read_study

@@ -14,7 +14,7 @@ from mplnfa_dask.clustering.gaussians import Gaussians, centres_of, cut_into_pie
 from mplnfa_dask.grid.multistart import random_half
 from mplnfa_dask.inference.classifier import Classifier, compressed
 from mplnfa_dask.inference.rows import Rows, row_weights
-from mplnfa_dask.inference.threads import single_threaded
+from mplnfa_dask.inference.threads import side_by_side, single_threaded
 from mplnfa_dask.model.parameters import Parameters
 
 
@@ -146,8 +146,8 @@ def divide(search: Search, rows: Rows, is_misfit: np.ndarray | None = None) -> D
     halves, stabilities = _halves(len(rows), known, search.seed), np.zeros(len(forks.holds))
     # A leaf without any valley stays a leaf, whatever the halves would show.
     if not search.is_leaf or (forks.valleys(rules.PRICE) > least).any():
-        found = [(half, search_half(half, search.seed + i)) for i, half in enumerate(halves, 1)]
-        stabilities = _mean_jaccard(forks.holds, pieces, found)
+        found = side_by_side(search_half, halves, [search.seed + 1 + i for i in range(len(halves))])
+        stabilities = _mean_jaccard(forks.holds, pieces, [*zip(halves, found, strict=True)])
     if known is not None:
         stabilities[:n_known] = _recognised(points, known, halves)
     scatter = scores.T @ scores / len(scores)

@@ -15,6 +15,7 @@ from mplnfa_dask.clustering.factors import Factors, fit_factors, noise_edge
 from mplnfa_dask.inference.classifier import Encoder, adjusted_logs
 from mplnfa_dask.inference.kernels.count_loops import lower_largest, transposed_product
 from mplnfa_dask.inference.rows import LogCounts, Rows
+from mplnfa_dask.inference.threads import side_by_side
 from mplnfa_dask.model.parameters import Parameters, principal_axes, unknown_covariance
 
 # Select features that co-vary, since a group affects many features at once and noise does not.
@@ -36,11 +37,11 @@ def select_features(
         return np.sort(np.concatenate([*kept]))
     if rows.counts.shape[1] <= n_kept:
         return np.arange(rows.counts.shape[1])
-    ranks = _rank_features(rows, n_categories, seed)
+    groups = [rows]
     if is_misfit is not None and is_misfit.any():
-        own = _rank_features(rows.take(np.flatnonzero(is_misfit)), n_categories, seed)
-        ranks = np.minimum(ranks, own)
-    return np.sort(np.argsort(ranks, kind="stable")[:n_kept])
+        groups.append(rows.take(np.flatnonzero(is_misfit)))
+    ranks = side_by_side(lambda group: _rank_features(group, n_categories, seed), groups)
+    return np.sort(np.argsort(np.min(ranks, axis=0), kind="stable")[:n_kept])
 
 
 def _of_type(rows: Rows, columns: np.ndarray) -> Rows:

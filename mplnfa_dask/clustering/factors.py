@@ -22,7 +22,7 @@ from mplnfa_dask.inference.kernels.factor_steps import (
     transposed_times,
     untiled,
 )
-from mplnfa_dask.inference.threads import stop_if_abandoned
+from mplnfa_dask.inference.threads import in_parts, stop_if_abandoned
 from mplnfa_dask.model.parameters import LOADING_PRECISION, NOISE_FLOOR, NOISE_GUESS, NOISE_WEIGHT
 
 
@@ -66,7 +66,7 @@ def fit_factors(
     model, log_w = _start(counts, offsets, design, max_factors, drops_weak, seed)
     (n, d), unknown = counts.shape, np.zeros_like(model.scores)
     y, log_w, fixed = tiled(counts), tiled(log_w), None
-    h, e, surplus = linear = np.zeros((3, *y.shape), np.float32)
+    h, e, _ = linear = np.zeros((3, *y.shape), np.float32)
     for _ in range(rules.N_STEPS):
         stop_if_abandoned()
         if design or fixed is None:
@@ -74,7 +74,8 @@ def fit_factors(
             fixed = tiled(np.broadcast_to(sum(effects, offsets), (n, d)))
         q = np.square(model.loadings) @ unknown.mean(axis=0)
         table = padded(np.column_stack([model.means, model.loadings]))
-        linearise_rates(tiled(model.regressors), table, fixed, y, log_w, model.noise, q, linear)
+        inputs = tiled(model.regressors), table, fixed, y, log_w, model.noise, q
+        in_parts(linearise_rates, len(y), *inputs, linear)
         # Each step lowers e by h times its change in the fitted values.
         unknown = _step_scores(model, e, h)
         _step_loadings(model, e, h, unknown)
@@ -83,7 +84,9 @@ def fit_factors(
             for covariate, own in zip(design, model.effects, strict=True):
                 _step_effects(covariate, own, errors, weights)
             e[:] = tiled(errors)
-        sums = move_rates(log_w, model.noise, h, e, surplus).sum(axis=2)
+        sums = np.zeros((3, d, y.shape[2]), np.float32)
+        in_parts(move_rates, d, log_w, model.noise, linear, sums)
+        sums = sums.sum(axis=2)
         _step_noise(model, q, *sums)
         unknown = _standardise(model, unknown, sums[0] / n)
     return model
@@ -167,9 +170,10 @@ def _step_scores(model: Factors, e: np.ndarray, h: np.ndarray) -> np.ndarray:
     variances = 1 / (1 + times(h, n, np.square(model.loadings)))
     gradient = times(e, n, model.loadings) - model.scores
     direction = gradient * variances
-    curvature = curvatures(tiled(direction), table, h)[0].ravel()[:n]
-    model.scores += (step := _best_step(gradient, direction, curvature, 1.0))
-    lower_errors(tiled(step), table, h, e)
+    curvature = np.empty_like(h[:, 0])
+    in_parts(curvatures, len(h), tiled(direction), table, h, curvature)
+    model.scores += (step := _best_step(gradient, direction, curvature.ravel()[:n], 1.0))
+    in_parts(lower_errors, len(h), tiled(step), table, h, e)
     return variances
 
 
@@ -180,9 +184,9 @@ def _step_loadings(model: Factors, e: np.ndarray, h: np.ndarray, unknown: np.nda
     gradient = transposed_times(e, d, regressors)
     gradient[:, 1:] -= ridge[:, 1:] * model.loadings
     direction, terms = gradient / (sums[:, k:] + ridge), tiled(regressors)
-    curvature = curvatures(terms, padded(direction), h)[1][:d].sum(axis=1)
-    step = _best_step(gradient, direction, curvature, ridge)
-    lower_errors(terms, padded(step), h, e)
+    curvature = curvatures(terms, padded(direction), h, np.empty_like(h[:, 0]), 0, len(h))
+    step = _best_step(gradient, direction, curvature[:d].sum(axis=1), ridge)
+    in_parts(lower_errors, len(h), terms, padded(step), h, e)
     model.means += step[:, 0]
     model.loadings += step[:, 1:]
 

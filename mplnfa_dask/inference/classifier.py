@@ -7,6 +7,7 @@ import numpy as np
 
 from mplnfa_dask.inference.estep import ROUGH, solve
 from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.inference.threads import side_by_side
 from mplnfa_dask.model.parameters import Parameters
 
 _ENTRIES_AT_A_TIME = 200_000
@@ -93,7 +94,7 @@ class Classifier:
             max(1, _ENTRIES_AT_A_TIME // self.model.n_features),
         )
         cuts = (rows.take(slice(start, start + step)) for start in range(0, len(rows), step))
-        products = [adjusted_logs(part, self.model.coefficients) @ weights for part in cuts]
+        products = side_by_side(lambda x: adjusted_logs(x, self.model.coefficients) @ weights, cuts)
         return np.concatenate(products) - self.encoder.means @ weights
 
     def log_joint(self, scores: np.ndarray) -> np.ndarray:

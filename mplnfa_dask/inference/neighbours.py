@@ -4,6 +4,7 @@ import numpy as np
 
 from mplnfa_dask.inference.kernels.point_loops import keep_nearest
 from mplnfa_dask.inference.kernels.simd import LANES
+from mplnfa_dask.inference.threads import in_parts
 
 _QUERIES_AT_A_TIME = 64
 
@@ -16,7 +17,11 @@ def nearest_points(queries: np.ndarray, points: np.ndarray, k: int) -> np.ndarra
     spare = 0, -len(points) % width
     half_squares = np.pad(np.square(points).sum(axis=1) / 2, spare, constant_values=np.inf)
     columns = np.ascontiguousarray(np.pad(points.T, ((0, 0), spare)))
-    for start in range(0, len(queries), _QUERIES_AT_A_TIME):
-        rows = slice(start, start + _QUERIES_AT_A_TIME)
-        keep_nearest(queries[rows] @ columns, half_squares.reshape(-1, width), nearest[rows])
+
+    def search(first: int, stop: int) -> None:
+        for start in range(first, stop, _QUERIES_AT_A_TIME):
+            rows = slice(start, start + _QUERIES_AT_A_TIME)
+            keep_nearest(queries[rows] @ columns, half_squares.reshape(-1, width), nearest[rows])
+
+    in_parts(search, len(queries), step=_QUERIES_AT_A_TIME)
     return nearest

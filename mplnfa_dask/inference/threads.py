@@ -1,10 +1,12 @@
-"""How a task behaves on its thread: it uses one BLAS thread, and ends if nobody waits for it."""
+"""How a task uses threads: one for BLAS, helpers if it runs alone, and none once abandoned."""
 
 import threading
-from collections.abc import Iterator
-from concurrent.futures import CancelledError
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import contextmanager
 from functools import cache
+from itertools import pairwise
+from typing import Any, TypeVar
 
 import scipy.linalg  # noqa: F401  # It brings a BLAS of its own, which `_pools` must find.
 from threadpoolctl import LibController, ThreadpoolController
@@ -25,6 +27,45 @@ def stop_if_abandoned() -> None:
     abandoned = getattr(_this_thread, "abandoned", None)
     if abandoned is not None and abandoned.is_set():
         raise CancelledError
+
+
+# Let a task that runs alone use the idle cores. No result may depend on how many there are.
+
+_Result = TypeVar("_Result")
+# More would mostly wait for Python's lock.
+_MAX_THREADS = 8
+
+
+def with_helpers(n_threads: int, function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Call a function, within which `side_by_side` and `in_parts` use so many threads."""
+    if (n_threads := min(n_threads, _MAX_THREADS)) == 1:
+        return function(*arguments)
+    abandoned: Any = getattr(_this_thread, "abandoned", None)
+    with ThreadPoolExecutor(n_threads - 1, "mplnfa-helper", stop_when, (abandoned,)) as helpers:
+        _this_thread.helpers = helpers, n_threads
+        try:
+            return function(*arguments)
+        finally:
+            del _this_thread.helpers
+
+
+def side_by_side(function: Callable[..., _Result], *inputs: Iterable) -> list[_Result]:
+    """Do as `map`, together with any helpers. This thread starts at one end, they at the other."""
+    if not hasattr(_this_thread, "helpers"):
+        return [*map(function, *inputs)]
+    calls, task = [*zip(*inputs, strict=True)], single_threaded()(function)
+    futures = [_this_thread.helpers[0].submit(task, *arguments) for arguments in calls[:0:-1]]
+    results = [function(*arguments) for arguments in calls[:1]]
+    for arguments, future in zip(calls[1:], reversed(futures), strict=True):
+        results.append(function(*arguments) if future.cancel() else future.result())
+    return results
+
+
+def in_parts(function: Callable, length: int, *arguments: Any, step: int = 1) -> None:
+    """Call ``function(*arguments, start, stop)`` on ranges that begin at multiples of `step`."""
+    n_parts, n_steps = getattr(_this_thread, "helpers", (None, 1))[1], -(-length // step)
+    bounds = sorted({min(n_steps * part // n_parts * step, length) for part in range(n_parts + 1)})
+    side_by_side(lambda limits: function(*arguments, *limits), pairwise(bounds))
 
 
 # One BLAS thread per task: Dask supplies the parallelism, and sums keep their order.

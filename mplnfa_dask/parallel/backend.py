@@ -7,6 +7,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future as Outcome
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from threading import Thread
 from typing import Any, Self
 from uuid import uuid4
@@ -20,6 +21,7 @@ from dask.system import CPU_COUNT
 from dask.task_spec import DataNode, Task
 from dask.typing import Key
 
+from mplnfa_dask.inference.threads import with_helpers
 from mplnfa_dask.parallel.waiting import Future, Pool, PoolWatch
 from mplnfa_dask.support.memory import container_limit
 
@@ -35,8 +37,11 @@ class Backend(ABC):
 
     @property
     def n_threads_on_a_machine(self) -> int:
-        """How many threads a task may use while no other task runs."""
         return self.n_threads
+
+    def alone(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """Let a task that no other will run beside use the cores of its machine's idle workers."""
+        return partial(_on_idle_cores, self.n_threads_on_a_machine, function)
 
     @abstractmethod
     def submit(self, graph: dict, keys: Sequence[Key]) -> list[Future]:
@@ -123,3 +128,8 @@ class Threads(Backend):
         outcome: Outcome = Outcome()
         outcome.set_result(value)
         return Future(lambda: outcome, self._watch)
+
+
+def _on_idle_cores(n_threads: int, function: Callable[..., Any], *arguments: Any) -> Any:
+    # A batch system may confine each worker to cores of its own.
+    return with_helpers(min(n_threads, CPU_COUNT), function, *arguments)

@@ -179,7 +179,7 @@ def draw_rows(
     if len(typical) < n_rows:
         stages.progress.begin("Looking for rare types")
         pilot = draw.part(np.sort(order[-rules.NODE_ROWS :])).joined()
-        submit = pilot.map("embedding", _profiles, search).submit
+        submit = pilot.map("embedding", pilot.backend.alone(_profiles), search).submit
         profiles = stages.start("profiles", submit)()["profiles"]
         draw = with_misfits(draw, data.input_rows, profiles, len(typical))
     size = max(len(typical), int(len(first) / (1 - rules.MISFIT_SHARE)) + 1)
@@ -204,7 +204,8 @@ def divide_root(
     stages.progress.begin("Finding the groups at every level")
     own = None if known is None else known[searched]
     task = partial(_divide, search._replace(n_pieces=n_pieces), own, draw.misfits[searched] > 0)
-    arrays = stages.start(f"levels-of-{n_pieces}", partial(sample.submit_call, "levels", task))()
+    submit = partial(sample.submit_call, "levels", sample.backend.alone(task))
+    arrays = stages.start(f"levels-of-{n_pieces}", submit)()
     division = checkpoints.to_division(arrays)
     if (request.n_clusters or 0) > division.forks.n_pieces:
         raise InputError(

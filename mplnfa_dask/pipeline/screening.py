@@ -132,7 +132,7 @@ def _measure_all(data: Training, request: ClusterRequest, gauge: Gauge) -> dict[
     rows, search = data.input_rows, request.search_in(data)
     numbers = choose_rows(rows.n_rows, 1, request.settings.sample_size, search.seed)
     sample = gather_rows(rows, numbers).keep()
-    split = sample.submit_call("embedding", partial(_split, search)).result()
+    split = sample.submit_call("embedding", sample.backend.alone(partial(_split, search))).result()
     if doublets := start_doublets(data, split, sample, np.arange(len(numbers)), search.seed):
         gauge = gauge._replace(doublets=doublets.result())
     return rows.map("screen", _measure, split, gauge).reduce(_joined)

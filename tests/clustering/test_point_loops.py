@@ -68,14 +68,17 @@ def test_the_steps_of_the_factor_model_equal_dense_formulas(n, d, k):
         np.zeros((3, *tiles.shape), np.float32),
         (steps.tiled(terms), steps.padded(table)),
     )
-    steps.linearise_rates(*factors, steps.tiled(offsets), steps.tiled(y), tiles, noise, q, out)
+    inputs, every = (steps.tiled(offsets), steps.tiled(y), tiles, noise, q), (0, len(tiles))
+    steps.linearise_rates(*factors, *inputs, out, *every)
     close([steps.untiled(x, n, d) for x in out], [h, e, y / w - 1])
     close(steps.times(out[1], n, table), e @ table)
     close(steps.transposed_times(out[1], d, terms), e.T @ terms)
-    by_row, by_feature = steps.curvatures(*factors, out[0])
+    by_row, sums = np.zeros_like(tiles[:, 0]), np.zeros_like(out[:, 0, :d], order="C")
+    by_feature = steps.curvatures(*factors, out[0], by_row, *every)
     close(by_row.ravel()[:n], (h * product**2).sum(axis=1))
     close(by_feature[:d].sum(axis=1), (h * product**2).sum(axis=0))
-    steps.lower_errors(*factors, out[0], out[1])
+    steps.lower_errors(*factors, out[0], out[1], *every)
     e -= h * product
-    close(steps.move_rates(tiles, noise, *out).sum(axis=2), np.sum([h, h**2, e**2], axis=1))
+    steps.move_rates(tiles, noise, out, sums, 0, d)
+    close(sums.sum(axis=2), np.sum([h, h**2, e**2], axis=1))
     close(steps.untiled(tiles, n, d), log_w + np.clip((y - e) / w - 1, -3, 1))

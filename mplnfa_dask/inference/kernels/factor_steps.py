@@ -5,6 +5,9 @@ used here while it is in the cache. The letters are those of the E-step.
 
 A matrix with a row for each observation is `tiled`, and one with a row for each feature, called a
 table, is `padded`. "The product" is ``terms @ table.T``, of shape (n, d).
+
+Each kernel does a range of the tiles, or of the features where it adds up over the tiles. So the
+ranges can run side by side, and the sums keep their order.
 """
 
 import numpy as np
@@ -13,6 +16,7 @@ from mplnfa_dask.inference.kernels.compile import kernel, loop
 from mplnfa_dask.inference.kernels.lane_math import multiply, new_lanes, split_exp
 from mplnfa_dask.inference.kernels.simd import LANES, like, load, maximum, minimum, store
 from mplnfa_dask.inference.kernels.simd import rough_reciprocal as inverse
+from mplnfa_dask.inference.threads import in_parts
 
 # The limits of a step in log w, and of log w itself.
 _FALL, _RISE, _LOWEST = -3.0, 1.0, -20.0
@@ -38,13 +42,18 @@ def untiled(tiles: np.ndarray, n: int, d: int) -> np.ndarray:
 
 def times(tiles: np.ndarray, n: int, matrix: np.ndarray) -> np.ndarray:
     """Return x @ `matrix`, where x has shape (n, d) and is tiled."""
-    return untiled(_times(tiles, padded(matrix.T)), n, matrix.shape[1])
+    table = padded(matrix.T)
+    out = np.empty((len(tiles), len(table), LANES), np.float32)
+    in_parts(_times, len(tiles), tiles, table, out)
+    return untiled(out, n, matrix.shape[1])
 
 
 def transposed_times(tiles: np.ndarray, d: int, matrix: np.ndarray) -> np.ndarray:
     """Return x.T @ `matrix`, where x has shape (n, d) and is tiled."""
     columns = tiled(padded(matrix, LANES).T)
-    return untiled(_transposed_times(tiles, columns), matrix.shape[1], d).T
+    out = np.zeros((len(columns), tiles.shape[1], LANES), np.float32)
+    in_parts(_transposed_times, tiles.shape[1], tiles, columns, out, step=4)
+    return untiled(out, matrix.shape[1], d).T
 
 
 @loop
@@ -54,20 +63,19 @@ def _multiply(out: np.ndarray, table: np.ndarray, values: np.ndarray, adds: bool
 
 
 @kernel
-def _times(tiles: np.ndarray, table: np.ndarray) -> np.ndarray:
-    out = np.empty((len(tiles), len(table), LANES), np.float32)
-    for i in range(len(tiles)):
+def _times(tiles: np.ndarray, table: np.ndarray, out: np.ndarray, start: int, stop: int) -> None:
+    for i in range(start, stop):
         _multiply(out[i], table, tiles[i], np.bool_(False))
-    return out
 
 
 @kernel
-def _transposed_times(tiles: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    out = np.zeros((len(columns), tiles.shape[1], LANES), np.float32)
+def _transposed_times(
+    tiles: np.ndarray, columns: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
     for i in range(len(tiles)):
         for part in range(len(columns)):
-            _multiply(out[part], tiles[i], columns[part][i * LANES :], np.bool_(True))
-    return out
+            values = columns[part][i * LANES :]
+            _multiply(out[part][start:], tiles[i][start:stop], values, np.bool_(True))
 
 
 @kernel
@@ -80,10 +88,12 @@ def linearise_rates(
     noise: np.ndarray,
     q: np.ndarray,
     out: np.ndarray,
+    start: int,
+    stop: int,
 ) -> None:
     """Fill `out` with h = wa, e and the surplus y/w − 1. The first of the `terms` is 1."""
     product, h, e, surplus = new_lanes(len(table), table), out[0], out[1], out[2]
-    for i in range(len(terms)):
+    for i in range(start, stop):
         _multiply(product, table, terms[i], np.bool_(False))
         is_row, first = load(terms[i], 0), i * len(table)
         for j in range(len(noise)):
@@ -101,12 +111,11 @@ def linearise_rates(
 
 @kernel
 def curvatures(
-    terms: np.ndarray, table: np.ndarray, h: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Add up h times the squared product: for each row, and for each feature within each lane."""
+    terms: np.ndarray, table: np.ndarray, h: np.ndarray, by_row: np.ndarray, start: int, stop: int
+) -> np.ndarray:
+    """Add up h times the squared product `by_row`, and return its sums by feature and lane."""
     product, by_feature = new_lanes(len(table), table), new_lanes(len(table), table)
-    by_row = new_lanes(len(terms), table)
-    for i in range(len(terms)):
+    for i in range(start, stop):
         _multiply(product, table, terms[i], np.bool_(False))
         own = like(h, 0)
         for j in range(len(table)):
@@ -114,14 +123,16 @@ def curvatures(
             store(by_feature, j, load(by_feature, j) + term)
             own += term
         store(by_row, i, own)
-    return by_row, by_feature
+    return by_feature
 
 
 @kernel
-def lower_errors(terms: np.ndarray, table: np.ndarray, h: np.ndarray, e: np.ndarray) -> None:
+def lower_errors(
+    terms: np.ndarray, table: np.ndarray, h: np.ndarray, e: np.ndarray, start: int, stop: int
+) -> None:
     """Take h times the product from e."""
     product = new_lanes(len(table), table)
-    for i in range(len(terms)):
+    for i in range(start, stop):
         _multiply(product, table, terms[i], np.bool_(False))
         for j in range(len(table)):
             at = i * len(table) + j
@@ -130,13 +141,17 @@ def lower_errors(terms: np.ndarray, table: np.ndarray, h: np.ndarray, e: np.ndar
 
 @kernel
 def move_rates(
-    log_w: np.ndarray, noise: np.ndarray, h: np.ndarray, e: np.ndarray, surplus: np.ndarray
-) -> np.ndarray:
-    """Take Newton's step in log w. Return the sums of h, h² and e², as (3, d, LANES)."""
-    d = len(noise)
-    sums = np.zeros((3, d, LANES), np.float32)
+    log_w: np.ndarray,
+    noise: np.ndarray,
+    linear: np.ndarray,
+    sums: np.ndarray,
+    start: int,
+    stop: int,
+) -> None:
+    """Take Newton's step in log w. Add h, h² and e² to the `sums`, of shape (3, d, LANES)."""
+    d, h, e, surplus = len(noise), linear[0], linear[1], linear[2]
     for i in range(len(log_w)):
-        for j in range(d):
+        for j in range(start, stop):
             at = i * log_w.shape[1] + j
             weight, error = load(h, at), load(e, at)
             step = load(surplus, at) - error * (inverse(weight + 1e-30) - noise[j])
@@ -145,4 +160,3 @@ def move_rates(
             store(sums, j, load(sums, j) + weight)
             store(sums, d + j, load(sums, d + j) + weight * weight)
             store(sums, 2 * d + j, load(sums, 2 * d + j) + error * error)
-    return sums

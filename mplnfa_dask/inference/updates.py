@@ -14,13 +14,14 @@ from mplnfa_dask.inference.estep import (
     blank_memory,
     blank_sums,
 )
+from mplnfa_dask.inference.kernels.bounds import responsibilities
 from mplnfa_dask.inference.kernels.parameter_steps import (
     scoring_step,
     stage_two,
     standardise_factors,
 )
-from mplnfa_dask.inference.kernels.sums import ScoringSums, settle
-from mplnfa_dask.inference.rows import Rows
+from mplnfa_dask.inference.kernels.sums import ScoringSums, settle, subtract_fitted
+from mplnfa_dask.inference.rows import DenseRows
 from mplnfa_dask.model import parameters as priors
 from mplnfa_dask.model.family import Candidate
 from mplnfa_dask.model.parameters import NOISE_FLOOR, CommonParameters, Parameters, Prior
@@ -234,16 +235,22 @@ def warm_up(is_double: bool, known: np.ndarray | None = None) -> None:
     With the `known` clusters of its three rows, it needs only what ``cluster`` does: the pass in
     float32, and the update in float64.
     """
-    dense = Rows(np.arange(6).reshape(3, 2), (), np.empty((3, 0)), known).dense()
+    dense = DenseRows(np.ones((3, 2)), np.zeros((3, 2)), np.zeros(3), np.empty((3, 0)), known)
     shapes = (1,), (1, 2), (1, 2, 1), (1, 2), (2, 0)
     parameters = Parameters(*map(np.ones, shapes))
-    memory = blank_memory(dense, parameters)
-    if not is_double:
+    memory, sums, z = (
+        blank_memory(dense, parameters),
+        blank_sums(dense, parameters, True),
+        np.ones((1, 3)),
+    )
+    model = np.zeros(1), parameters.means, parameters.loadings, parameters.noise
+    # This takes longest, and so comes first.
+    if not is_double or known is None:
+        inputs = *(dense.double if is_double else dense.single), *model, memory
+        settle(*inputs, z[0] > 0, z, 1.0, 0.0, 0 * z, np.empty((3, 1)), sums)
+    if is_double:
+        responsibilities(z, 1.0, memory.leaders)
+        subtract_fitted(sums.gradient, sums.curvature, parameters.loadings)
+        scoring_step(*sums[:-1], *model[1:], parameters.coefficients, 1.0)
+    else:
         SCORING.statistics(dense, parameters, ROUGH, memory)
-        return
-    # Clusters are rarely compared in float64, so that kernel is compiled when it is needed.
-    sums, z = blank_sums(dense, parameters, True), np.ones((1, 3))
-    inputs = *dense.double, np.zeros(1), parameters.means, parameters.loadings, parameters.noise
-    if known is None:
-        settle(*inputs, memory, z[0] > 0, z, 1.0, 0.0, 0 * z, np.empty((3, 1)), sums)
-    scoring_step(*sums[:-1], *inputs[4:], parameters.coefficients, 1.0)

@@ -94,10 +94,17 @@ def add_moments(
             out[j, 2] += value * value
 
 
-@kernel
 def lower_largest(columns: np.ndarray, values: np.ndarray, width: int, rank: int) -> None:
     """Lower each feature's largest values, which are not negative, to that of the given `rank`."""
-    largest, limits = np.zeros((width, rank), values.dtype), np.zeros(width, values.dtype)
+    # To allocate within the kernel would double the time to compile it.
+    _lower(columns, values, np.zeros((width, rank), values.dtype), np.zeros(width, values.dtype))
+
+
+@kernel
+def _lower(
+    columns: np.ndarray, values: np.ndarray, largest: np.ndarray, limits: np.ndarray
+) -> None:
+    rank = largest.shape[1]
     for at in range(len(values)):
         j, value = np.uintp(columns[at]), values[at]
         if value > limits[j]:

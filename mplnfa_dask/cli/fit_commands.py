@@ -126,6 +126,7 @@ def _fit_and_write(
     # The report needs the memory.
     del counts, row_inputs, request, search
     hand_back()
+    lines = closing_lines(result)  # Another process may still be drawing the report.
     names = outputs.complete(result, with_report=not args.no_report)
     for message in (*result.attrs["warnings"], *instability(result)):
         warnings.warn(message, MPLNFAWarning, stacklevel=1)
@@ -133,7 +134,7 @@ def _fit_and_write(
     if not is_done or SUMMARY_FILE not in list_names(outputs.folder):
         write_json(outputs.folder / SUMMARY_FILE, record.summary(result))
     names.insert(-1, SUMMARY_FILE)
-    say(args, f"{closing_lines(result)}\nResults are in {outputs.folder}: {', '.join(names)}")
+    say(args, f"{lines}\nResults are in {outputs.folder}: {', '.join(names)}")
     return result
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,12 +100,12 @@ class Division:
     scatter: np.ndarray
     least_valley: float
 
-    @property
+    @cached_property
     def is_found_again(self) -> np.ndarray:
         """Whether both sides of each fork are, of shape (P − 1,)."""
         return (self.stabilities[self.forks.sides] >= rules.FOUND_AGAIN).all(axis=1)
 
-    @property
+    @cached_property
     def passes(self) -> np.ndarray:
         """Whether each fork passes the test for two groups, of shape (P − 1,)."""
         # Unless it is found again, its line may owe something to each of the K axes by chance.

@@ -89,10 +89,15 @@ class Forks:
 
     def raised(self, values: np.ndarray) -> np.ndarray:
         """Give each fork the greatest of its own value and those of the forks below it."""
-        values = values.copy()
-        for fork, sides in enumerate(self.sides - self.n_pieces):
-            values[fork] = values[[fork, *sides[sides >= 0]]].max()
-        return values
+        return (
+            np.where(self._is_below, values, values[:, None]).max(axis=1) if len(values) else values
+        )
+
+    @cached_property
+    def _is_below(self) -> np.ndarray:
+        """Whether each fork holds each other one, of shape (P − 1, P − 1)."""
+        holds = self.holds[self.n_pieces :]
+        return holds[:, holds.argmax(axis=1)] & np.tri(len(holds), dtype=bool)
 
     def groups_below(self, is_open: np.ndarray) -> np.ndarray:
         """Return the groups that are left when some forks are opened, with all above them."""
@@ -176,10 +181,17 @@ def valley_between(
     difference = whitener @ (centres[0] - centres[1])
     first, off_first = left_out_scores(whitener @ (first - centres[0]).T, difference, weight)
     second, off_second = left_out_scores(whitener @ (second - centres[1]).T, -difference, weight)
-    gap = (first.mean() + second.mean()) / np.sqrt((first.var() + second.var()) / 2 + 1e-30)
+    means, variances = zip(_mean_and_variance(first), _mean_and_variance(second), strict=True)
+    gap = sum(means) / (sum(variances) / 2 + 1e-30) ** 0.5
     # Under a multivariate t, a point that lies far from the line may also lie far along it.
     spreads = (4 + np.append(off_first, off_second)) / (3 + k)
     return gain_of_two(first, -second, spreads), n * entr(sizes / n).sum(), gap
+
+
+def _mean_and_variance(values: np.ndarray) -> tuple[float, float]:
+    # NumPy's own methods take several times as long on the few values of a piece.
+    errors = values - (mean := values.sum() / len(values))
+    return mean, errors @ errors / len(values)
 
 
 def gain_of_two(first: np.ndarray, second: np.ndarray, spreads: np.ndarray) -> float:

@@ -21,7 +21,6 @@ from mplnfa_dask.errors import FitError, InputError
 from mplnfa_dask.grid.candidate_fit import Fit
 from mplnfa_dask.grid.subsample import choose_rows
 from mplnfa_dask.inference.kernels.compile import is_first_use
-from mplnfa_dask.inference.prediction import Landmarks, reference_table
 from mplnfa_dask.inference.rows import Rows
 from mplnfa_dask.inference.updates import warm_up
 from mplnfa_dask.io.location import Location
@@ -121,7 +120,7 @@ class ClusterRun(Run):
         names = request.cluster_names(len(levels.nodes))
         by_number = np.argsort(drawn)
         batches = self._batches, labels[by_number[np.searchsorted(drawn[by_number], typical)]]
-        found = described(self, division, levels, labeller, given, labelled, drawn[searched])
+        found = described(self, division, levels, labeller, given, labelled)
         found.attrs |= {
             "choices": json.dumps(explain_choices(self, division, levels, fit, tree, labelled)),
             "warnings": [*warnings_of(self, levels, names, drawn, labels, *batches)],
@@ -275,7 +274,7 @@ def plan_pass(
     plan = SumPlan.of(run.data, tree, n_samples, drawn, leaves)
     columns = choose_preview_columns(predictor.parameters, run.data.mean_offset)
     shown = np.sort(drawn[choose_preview_rows(leaves, request.settings.seed)])
-    given = Given(np.union1d(run.subsampled, drawn[searched]), shown, request.known, codes)
+    given = Given(np.sort(drawn[searched]), run.subsampled, shown, request.known, codes)
     return Labeller(split.features, predictor, levels.table, plan, columns, gauge), given
 
 
@@ -286,21 +285,12 @@ def described(
     labeller: Labeller,
     given: Given,
     labelled: Labelled,
-    searched: np.ndarray,
 ) -> xr.Dataset:
-    """Lay out what the search and the last pass found, given the numbers of the `searched` rows."""
+    """Lay out what the search and the last pass found."""
     data, predictor, tree = run.data, labeller.predictor, labeller.plan.tree
-    # Rare types need landmarks of their own, but only random rows show what is usual.
-    seen, typical = (np.searchsorted(given.measured, x) for x in (searched, run.subsampled))
-    labels, depths, misfits, points = labelled.measures
-    landmarks = Landmarks.among(points[seen], labels[seen])
-    misfits[typical, 0] = landmarks.distances(points[typical])
     variables = layout.variables(
         **labelled.by_row,
         **labelled.variables,
-        novelty_reference=reference_table(depths[typical], misfits[typical]),
-        novelty_landmarks=landmarks.points,
-        novelty_whitener=landmarks.whitener,
         preview_rows=given.shown,
         preview_columns=labeller.preview_columns,
         stability=[node.stability for node in levels.nodes],
@@ -313,8 +303,8 @@ def described(
     classifier = replace(classifier, model=in_user_units(classifier.model, data))
     method = (
         f"The pieces and their tree were found again in {rules.N_HALVES} random halves of "
-        f"{len(searched):,} observations. The normalisation, features and embedding were held "
-        "fixed."
+        f"{len(given.searched):,} observations. The normalisation, features and embedding were "
+        "held fixed."
     )
     if run.request.known is not None:
         method += " Each half also classified the other, whose known labels it had not seen."

@@ -11,8 +11,9 @@ import scipy.sparse
 
 from mplnfa_dask.clustering.quality import STATUSES, Gauge
 from mplnfa_dask.clustering.tree import descend
-from mplnfa_dask.inference.prediction import Predictor, predict_rows
+from mplnfa_dask.inference.prediction import Landmarks, Predictor, predict_rows, reference_table
 from mplnfa_dask.inference.rows import Rows, concatenate
+from mplnfa_dask.inference.threads import single_threaded
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.parallel.blocks import Blocks, within_blocks
 from mplnfa_dask.pipeline.run import Run
@@ -65,25 +66,26 @@ class Given(NamedTuple):
 
     Attributes
     ----------
-    measured, shown : ndarray
-        The sorted numbers of the rows that new ones will be compared with, and of the preview.
+    searched, typical, shown : ndarray
+        The sorted numbers of the rows that the root saw, of a random subsample, and of the preview.
     known, samples : ndarray of shape (n,), or None
         Each row's known label and its sample, as codes.
     """
 
-    measured: np.ndarray
+    searched: np.ndarray
+    typical: np.ndarray
     shown: np.ndarray
     known: np.ndarray | None
     samples: np.ndarray | None
     first_row: int = 0
 
     def for_each(self, blocks: Blocks) -> Blocks:
-        measured, shown = (within_blocks(rows, blocks.bounds) for rows in self[:2])
+        searched, typical, shown = (within_blocks(rows, blocks.bounds) for rows in self[:3])
         known, samples = (
             [None] * len(shown) if codes is None else np.split(codes, blocks.bounds[1:-1])
             for codes in (self.known, self.samples)
         )
-        return blocks.each([*map(Given, measured, shown, known, samples, blocks.bounds)])
+        return blocks.each([*map(Given, searched, typical, shown, known, samples, blocks.bounds)])
 
 
 class Labelled(NamedTuple):
@@ -94,11 +96,9 @@ class Labelled(NamedTuple):
     by_row : dict of arrays
         They are read from a store when they are asked for, if the pass was given one.
     variables : dict
-        The markers, the sums of the pieces, and the preview, as a result has them.
+        The markers, the sums of the pieces, the preview and novelty's reference, as in a result.
     sizes, counts
         As in `Sums`, but `counts` is one sparse matrix, and is fetched only if there are samples.
-    measures : tuple of ndarray of shape (m,), (m,), (m, 2) and (m, K)
-        The labels, depths, misfits and embedding of the measured rows.
     sample_statuses : ndarray of shape (samples, statuses)
     """
 
@@ -108,7 +108,6 @@ class Labelled(NamedTuple):
     counts: Any
     evidence: float
     log_certainty: float
-    measures: tuple[np.ndarray, ...]
     sample_statuses: np.ndarray
 
 
@@ -123,7 +122,8 @@ class _Tally:
     sample_statuses: np.ndarray
     evidence: float
     log_certainty: float
-    measures: tuple[tuple[np.ndarray, ...], ...]
+    searched: tuple[tuple[np.ndarray, ...], ...]
+    typical: tuple[tuple[np.ndarray, ...], ...]
     shown: tuple[Rows, ...]
 
     def __add__(self, later: Self) -> Self:
@@ -151,7 +151,7 @@ def label_rows(
             tallies = rows.map("predict", task, inputs, shared)
             total = tallies.fold(add, run.progress, SUMS_FAN_IN, **options)
             run.progress.begin("Finding markers")
-            found = total.submit_call("markers", _conclude, shared).result()
+            found = total.submit_call("markers", run.backend.alone(_conclude), shared).result()
             return found._replace(counts=given.samples is not None and _fetch(total, found.counts))
 
     if store is None:
@@ -207,7 +207,8 @@ def _label_block(store: RowStore | None, rows: Rows, given: Given, labeller: Lab
         _statuses(own["status"], given.samples, labeller.plan.n_samples),
         float(evidence.sum()),
         float(np.log(own["probability"], dtype=np.float64).sum()),
-        (tuple(x[given.measured] for x in (own["labels"], depths, misfits, own["embedding"])),),
+        (tuple(x[given.searched] for x in (own["embedding"], own["labels"])),),
+        (tuple(x[given.typical] for x in (own["embedding"], depths, misfits)),),
         (fitted.take(given.shown),),
     )
 
@@ -240,15 +241,28 @@ def _strip(index: int, tally: _Tally) -> Any:
     return tally.sums.counts.parts[index]
 
 
+@single_threaded()
+def _novelty_reference(tally: _Tally) -> dict[str, np.ndarray]:
+    # Rare types need landmarks of their own, but only random rows show what is usual.
+    landmarks = Landmarks.among(*map(np.concatenate, zip(*tally.searched, strict=True)))
+    points, depths, misfits = map(np.concatenate, zip(*tally.typical, strict=True))
+    misfits[:, 0] = landmarks.distances(points)
+    return {
+        "novelty_reference": reference_table(depths, misfits),
+        "novelty_landmarks": landmarks.points,
+        "novelty_whitener": landmarks.whitener,
+    }
+
+
 def _conclude(tally: _Tally, labeller: Labeller) -> Labelled:
     variables = summarise(tally.sums, labeller.plan)
     variables |= take_preview(labeller.preview_columns, labeller.predictor, list(tally.shown))
     variables["piece_log_library_sizes"] = tally.log_library_sizes
     variables["piece_statuses"] = tally.piece_statuses
-    measures = tuple(map(np.concatenate, zip(*tally.measures, strict=True)))
+    variables |= _novelty_reference(tally)
     by_row = tally.unstored.ranges[0][1] if tally.unstored.ranges else {}
     sums, totals = (
         (tally.sums.sizes, [strip.nnz for strip in tally.sums.counts.parts]),
         (tally.evidence, tally.log_certainty),
     )
-    return Labelled(by_row, variables, *sums, *totals, measures, tally.sample_statuses)
+    return Labelled(by_row, variables, *sums, *totals, tally.sample_statuses)

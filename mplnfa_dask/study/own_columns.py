@@ -84,7 +84,9 @@ def read_own_table(
     """Return a source's columns row for row, with `name` as its source unless it has that."""
     with open_source(given, Options(wants_column=is_wanted), of_counts=False) as source:
         table = _stored(source, observations)
-    if table is not None and not (is_unnamed(observations) or table.index.equals(observations)):
+    if table is None or table.columns.empty:
+        table = None  # To match the rows would unpack all their names for nothing.
+    elif not (is_unnamed(observations) or table.index.equals(observations)):
         stored = as_names(unique_names(table.index, len(table), None))
         rows = stored.get_indexer(as_names(observations))
         table = table.iloc[rows] if (rows >= 0).all() else None

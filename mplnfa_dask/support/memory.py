@@ -12,6 +12,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+_CONTROL_GROUPS = Path("/sys/fs/cgroup")
 _LIMIT_FILES = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
 
 
@@ -20,7 +21,7 @@ def container_limit() -> int:
     limits = [sys.maxsize]
     for name in _LIMIT_FILES:
         with suppress(OSError, ValueError):  # The file is absent, or says "max".
-            limits.append(int(Path("/sys/fs/cgroup", name).read_text()))
+            limits.append(int((_CONTROL_GROUPS / name).read_text()))
     return min(limits)
 
 

@@ -26,6 +26,19 @@ print(sorted(set(sys.modules) - before))
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "[]\n"
 
 
+@pytest.mark.slow
+def test_a_small_run_imports_nothing_of_a_cluster(tmp_path, table):
+    table.to_csv(tmp_path / "counts.csv")
+    script = """
+import sys
+from mplnfa_dask.cli import main
+sys.argv[1:] = "cluster counts.csv --out out --quiet --no-report".split()
+print(main(), {"distributed", "multiprocessing.forkserver", "sklearn"} & {*sys.modules})
+"""
+    printed = subprocess.check_output([sys.executable, "-c", script], text=True, cwd=tmp_path)
+    assert printed == "0 set()\n"
+
+
 def test_a_heartbeat_that_finds_no_scheduler_prints_no_traceback(monkeypatch):
     async def cut_off(*arguments, **options):
         raise CommClosedError("Stream is closed")

@@ -39,3 +39,12 @@ def test_steps_on_a_block_are_one_task():
         last = kept.map("a", np.negative).map("b", np.add, kept.alongside(values[:, :1]))
         assert [last.graph[key].dependencies for key in last.keys] == [{key} for key in kept.keys]
         np.testing.assert_array_equal(np.vstack(list(last.stream())), values[:, :1] - values)
+
+
+def test_threads_keep_within_the_memory_of_their_container(tmp_path, monkeypatch):
+    monkeypatch.setattr("mplnfa_dask.support.memory._CONTROL_GROUPS", tmp_path)
+    (tmp_path / "memory.max").write_text("max\n")
+    with Threads() as unlimited:
+        (tmp_path / "memory.high").write_text("123456\n")
+        with Threads() as limited:
+            assert unlimited.memory > limited.memory == 123456

@@ -29,7 +29,8 @@ LANES = {"8": 8, "16": 16}.get(
 # Fused multiply-adds are the only liberty taken with floating point.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _INNER: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **_OPTIONS}
-_MAX_WAIT_SECONDS = 120
+# In seconds. Loading a kernel takes a tenth of the usual time between tries.
+_WAITING = {"timeout": 120, "retry_period": 0.002}
 
 
 def kernel(function: Callable) -> Any:
@@ -50,7 +51,7 @@ def _compile_once(dispatcher: Any, compile_or_load: Callable, lock: Path, signat
     """Let one process compile while the others wait, and then load what it has kept."""
     with ExitStack() as stack:
         with suppress(OSError, locket.LockError):
-            stack.enter_context(locket.lock_file(str(lock), timeout=_MAX_WAIT_SECONDS))
+            stack.enter_context(locket.lock_file(str(lock), **_WAITING))
         try:
             return compile_or_load(signature)
         except (EOFError, OSError, pickle.UnpicklingError):

@@ -27,7 +27,7 @@ from mplnfa_dask.inference.updates import METHODS, Settings, warm_up
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.model.parameters import Parameters, shared_frames
 from mplnfa_dask.parallel.backend import Backend
-from mplnfa_dask.parallel.waiting import Arrivals, Future
+from mplnfa_dask.parallel.waiting import Future
 from mplnfa_dask.preprocessing.assembly import Recipe
 from mplnfa_dask.preprocessing.checks import digest
 from mplnfa_dask.preprocessing.normalisation import NORMALIZATIONS
@@ -315,11 +315,9 @@ class Run(ABC):
             return
         self.progress.say(COMPILING)
         self.progress.begin("Compiling")
-        # The worker that is done first can start the search meanwhile.
-        self._compiling = Arrivals()
-        for is_double in (False, True):
-            self._compiling.expect(self.backend.call("compile", partial(warm_up, is_double)), None)
-        self._compiling.next()
+        # The pass in float32 takes longer, and the search can start without it.
+        self.backend.compile(partial(warm_up, False))
+        self.backend.call("compile", partial(warm_up, True)).result()
 
 
 # What the results of both kinds of run have in common.

@@ -21,7 +21,8 @@ from mplnfa_dask.errors import InputError, MPLNFAWarning, first_few, warn
 from mplnfa_dask.io.location import Location, redact
 from mplnfa_dask.pipeline.cluster import ClusterRun
 from mplnfa_dask.pipeline.cluster_request import DEFAULTS, ClusterRequest
-from mplnfa_dask.pipeline.grid_run import GridRequest, GridRun
+from mplnfa_dask.pipeline.grid_request import GridRequest
+from mplnfa_dask.pipeline.grid_run import GridRun
 from mplnfa_dask.pipeline.run import Request, Run
 from mplnfa_dask.preprocessing.checks import digest
 from mplnfa_dask.report.writing import check_survival

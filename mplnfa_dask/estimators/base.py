@@ -17,7 +17,8 @@ from mplnfa_dask.estimators.prediction_methods import ROW_INPUTS, Predicting, wa
 from mplnfa_dask.io.location import Location
 from mplnfa_dask.model.family import CRITERIA
 from mplnfa_dask.parallel import open_backend
-from mplnfa_dask.pipeline.grid_run import GridRequest, GridRun
+from mplnfa_dask.pipeline.grid_request import GridRequest
+from mplnfa_dask.pipeline.grid_run import GridRun
 from mplnfa_dask.pipeline.own_rows import annotate, samples_for
 from mplnfa_dask.pipeline.run import Request, Run
 from mplnfa_dask.report.writing import summary_html, with_report_inputs, write_report

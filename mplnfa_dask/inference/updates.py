@@ -244,8 +244,8 @@ def warm_up(is_double: bool, known: np.ndarray | None = None) -> None:
         np.ones((1, 3)),
     )
     model = np.zeros(1), parameters.means, parameters.loadings, parameters.noise
-    # This takes longest, and so comes first.
-    if not is_double or known is None:
+    # This takes longest, and so comes first, but in one process only: its precisions share a lock.
+    if is_double == (known is None):
         inputs = *(dense.double if is_double else dense.single), *model, memory
         settle(*inputs, z[0] > 0, z, 1.0, 0.0, 0 * z, np.empty((3, 1)), sums)
     if is_double:

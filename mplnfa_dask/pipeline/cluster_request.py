@@ -299,7 +299,9 @@ def samples_of_columns(table: pd.DataFrame) -> pd.Categorical:
             f"Different samples would both be called {repeated}. Give sample_column "
             "(--sample-column) one column that names them."
         )
-    return pd.Categorical(texts, sorted(texts, key=natural_key))[codes]
+    # To index the categorical itself would take eight bytes for each row.
+    each = pd.Categorical(texts, sorted(texts, key=natural_key))
+    return pd.Categorical.from_codes(each.codes[codes], dtype=each.dtype)
 
 
 def _read_known(labels: Any, counts: Counts) -> tuple[np.ndarray | None, tuple[str, ...]]:

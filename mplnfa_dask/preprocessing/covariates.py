@@ -224,25 +224,34 @@ def _levels(name: str, values: pd.Series) -> tuple[str, ...]:
             f"The covariate {name!r} has type {values.dtype}. Turn it into a number, such as "
             "days, or into categories."
         )
-    present = values.astype("category").cat.remove_unused_categories().cat.categories
-    return tuple(dict.fromkeys(map(level_name, present)))
+    return tuple(dict.fromkeys(map(level_name, _present(values.astype("category")))))
+
+
+def _present(values: pd.Series) -> pd.Index:
+    """Return the categories that occur. pandas' own way takes 16 bytes for each row."""
+    occurs = np.zeros(len(values.cat.categories) + 1, bool)
+    occurs[values.cat.codes.to_numpy()] = True
+    return values.cat.categories[occurs[:-1]]
 
 
 def _encode(column: Column, values: pd.Series, observations: pd.Index) -> np.ndarray:
     if column.levels:
-        codes, found = pd.factorize(values)
-        known = pd.Index(column.levels).get_indexer([level_name(level) for level in found])
-        if (known < 0).any():
+        values, levels = values.astype("category"), pd.Index(column.levels)
+        found = _present(values)
+        if (known := levels.get_indexer([*map(level_name, found)])).min(initial=0) < 0:
             raise InputError(
                 f"The covariate {column.name!r} has the level {first_few(found[known < 0])}, "
                 f"which the model has not seen; it knows {first_few(column.levels, 10)}. "
                 "To estimate its effects from the new rows, pass estimate_batches=True "
                 "(--estimate-batches). Or fit again with those observations included."
             )
-        numbers = np.append(known, np.nan)[codes]
+        by_code = np.full(len(values.cat.categories) + 1, -1, np.min_scalar_type(-len(levels)))
+        by_code[values.cat.categories.get_indexer(found)] = known
+        is_bad = (numbers := by_code[values.cat.codes.to_numpy()]) < 0
     else:
         numbers = pd.to_numeric(values, errors="coerce").to_numpy(np.float64, na_value=np.nan)
-    if len(bad := np.flatnonzero(~np.isfinite(numbers))):
+        is_bad = ~np.isfinite(numbers)
+    if len(bad := np.flatnonzero(is_bad)):
         value = values.iloc[bad[0]]
         problem = "is missing" if pd.isna(value) else f"is not a finite number ({value!r})"
         option = ' mplnfa fit does so with --missing-covariates drop (missing_covariates="drop").'

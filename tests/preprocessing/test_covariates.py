@@ -1,3 +1,5 @@
+import tracemalloc
+
 import dask
 import numpy as np
 import pandas as pd
@@ -7,6 +9,7 @@ from sklearn.metrics import adjusted_rand_score
 from mplnfa_dask import MPLNFA, InputError, load
 from mplnfa_dask.model.draws import draw_counts, draw_parameters
 from mplnfa_dask.model.family import MODELS, Candidate
+from mplnfa_dask.preprocessing.covariates import Coding
 from tests.dense import dense_elbo
 
 
@@ -116,3 +119,19 @@ def test_prediction_needs_the_training_covariates(small, fit):
 def test_aecm_refuses_covariates(small):
     with pytest.raises(InputError, match=r"'aecm'.*no covariates"):
         MPLNFA(method="aecm").fit(small[0], covariates=small[1])
+
+
+def test_millions_of_rows_are_coded_in_a_few_bytes_each():
+    # So many rows outweigh the hash table of 20 MB with which pandas starts.
+    turns = np.resize(np.int8([0, 1, 2]), n := 6_000_000)
+    donors = pd.Categorical.from_codes(2 * turns, ["e", "unused", "c", "nor this", "a"])
+    table = pd.DataFrame({"donor": donors})
+    tracemalloc.start()
+    try:
+        codes = (coding := Coding.learn(table)).encode(table, table.index)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert coding.columns[0].levels == ("e", "c", "a")
+    assert np.array_equal(codes[:, 0], turns)
+    assert peak < 8 * n

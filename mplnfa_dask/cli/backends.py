@@ -63,10 +63,12 @@ def backend_for(args: Namespace, n_rows: int | None = None) -> Iterator["Backend
                 sys.setswitchinterval(2e-4)
             yield stack.enter_context(Threads())
             return
-        if is_local and _start_fork_server(args):
-            stack.enter_context(dask.config.set({_START_SETTING: "forkserver"}))
+        forks = is_local and _start_fork_server(args)
+        # This adds the defaults of distributed. To undo a setting made earlier would remove them.
         from mplnfa_dask.cli.workers import cluster_for
 
+        if forks:
+            stack.enter_context(dask.config.set({_START_SETTING: "forkserver"}))
         yield stack.enter_context(cluster_for(args, address))
 
 

@@ -39,6 +39,21 @@ print(main(), {"distributed", "multiprocessing.forkserver", "sklearn"} & {*sys.m
     assert printed == "0 set()\n"
 
 
+@pytest.mark.slow
+def test_the_command_can_start_workers_twice_as_the_demo_does():
+    script = """
+from mplnfa_dask.cli.backends import backend_for
+from mplnfa_dask.cli.parser import build_parser
+words = "cluster a --out b --quiet --workers 1 --dashboard-address 127.0.0.1:0".split()
+args = build_parser().parse_args(words)
+args.is_own_process = True
+for _ in range(2):
+    with backend_for(args) as backend:
+        print(backend.call("answer", int).result())
+"""
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "0\n0\n"
+
+
 def test_a_heartbeat_that_finds_no_scheduler_prints_no_traceback(monkeypatch):
     async def cut_off(*arguments, **options):
         raise CommClosedError("Stream is closed")

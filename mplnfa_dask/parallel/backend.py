@@ -23,7 +23,7 @@ from dask.typing import Key
 
 from mplnfa_dask.inference.threads import with_helpers
 from mplnfa_dask.parallel.waiting import Future, Pool, PoolWatch
-from mplnfa_dask.support.memory import container_limit
+from mplnfa_dask.support.memory import memory_limit
 
 
 class Backend(ABC):
@@ -92,7 +92,7 @@ class Threads(Backend):
 
     def __init__(self) -> None:
         self.n_threads = dask.config.get("num_workers", None) or CPU_COUNT
-        self.memory = min(psutil.virtual_memory().available, container_limit())
+        self.memory = min(psutil.virtual_memory().available, memory_limit())
         self._pool = Pool(self.n_threads)
         # Dask's scheduler blocks, so it gets a thread of its own, and the caller's keeps watch.
         self._scheduler = Pool(1)

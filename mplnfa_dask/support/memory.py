@@ -13,16 +13,26 @@ from pathlib import Path
 from typing import Any
 
 _CONTROL_GROUPS = Path("/sys/fs/cgroup")
-_LIMIT_FILES = "memory.max", "memory.high", "memory/memory.limit_in_bytes"
+_LIMIT_FILES = (
+    *("memory.max", "memory.high", "memory.low"),
+    *("memory/memory.limit_in_bytes", "memory/memory.soft_limit_in_bytes"),
+)
 
 
-def container_limit() -> int:
-    """Return the bytes that Linux's control groups allow this process's container."""
+def memory_limit() -> int:
+    """Return the bytes that a container or a batch system allows this process.
+
+    These are the limits that ``distributed.system`` heeds, which cannot be imported by itself.
+    """
     limits = [sys.maxsize]
     for name in _LIMIT_FILES:
         with suppress(OSError, ValueError):  # The file is absent, or says "max".
             limits.append(int((_CONTROL_GROUPS / name).read_text()))
-    return min(limits)
+    if sys.platform != "win32":
+        import resource
+
+        limits.append(resource.getrlimit(resource.RLIMIT_RSS)[1])
+    return min(limit for limit in limits if limit > 0)
 
 
 # Spare Python's sweeps for garbage where many small objects are made and few are dropped.

@@ -1,6 +1,8 @@
 import dask
 import dask.array as da
+import distributed
 import numpy as np
+import pytest
 import scipy.sparse
 from hypothesis import given
 from hypothesis import strategies as st
@@ -48,3 +50,9 @@ def test_threads_keep_within_the_memory_of_their_container(tmp_path, monkeypatch
         (tmp_path / "memory.high").write_text("123456\n")
         with Threads() as limited:
             assert unlimited.memory > limited.memory == 123456
+
+
+def test_threads_heed_the_limit_of_a_batch_job_as_dask_does(monkeypatch):
+    monkeypatch.setattr(pytest.importorskip("resource"), "getrlimit", lambda _: (1000, 654321))
+    with Threads() as backend:
+        assert backend.memory == distributed.system.memory_limit() == 654321
